@@ -1,0 +1,92 @@
+"""Turning what a caller gave into checked numbers."""
+
+import math
+import numbers
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from diffusions.errors import InputError, brief
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+RandomSource: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+# A seed this small survives JSON, whose readers may hold integers as doubles.
+_SEED_BITS = 53
+
+
+def as_array(
+    name: str, value: ArrayLike, *, above: float = -math.inf, below: float = math.inf
+) -> Array:
+    """A read-only float64 copy of `value`, with every entry finite and strictly within the bounds.
+
+    Anything else raises an `InputError` that gives `name`, the value and the rule.
+    """
+    array = as_floats(name, value).copy()
+    require_within(name, array, above, below)
+    array.flags.writeable = False
+    return array
+
+
+def as_floats(name: str, value: object) -> Array:
+    try:
+        array = np.asarray(value)
+        real = array.dtype.kind in "fiu" or all(map(_is_real, array.flat))
+        if real and not _holds_bool(value):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(
+        f"{name} = {brief(value)}: it must be a number, or numbers in rows of equal length."
+    )
+
+
+def require_within(
+    name: str, array: Array, above: float = -math.inf, below: float = math.inf
+) -> None:
+    wrong = ~((array > above) & (array < below))
+    if not wrong.any():
+        return
+    index = [int(i) for i in np.unravel_index(np.argmax(wrong), wrong.shape)]
+    entry = array[tuple(index)]
+    bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
+    rule = " and ".join(bounds) if np.isfinite(entry) else "finite"
+    raise InputError(f"{name}{index or ''} = {brief(entry)}: it must be {rule}.")
+
+
+def as_positive(name: str, value: float) -> float:
+    array = as_array(name, value, above=0)
+    if array.ndim:
+        raise InputError(f"{name} = {brief(value)}: it must be one number.")
+    return float(array)
+
+
+def as_count(name: str, value: object, *, least: int = 1) -> int:
+    """A whole number; 1e4 will do."""
+    if isinstance(value, numbers.Real) and _is_real(value) and value % 1 == 0 and not value < least:
+        return math.floor(value)
+    raise InputError(f"{name} = {brief(value)}: it must be a whole number, at least {least}.")
+
+
+def as_seed(rng: RandomSource) -> int:
+    """An integer that stands for `rng`. A generator is advanced; nothing else is changed."""
+    if rng is None or isinstance(rng, np.random.SeedSequence | np.random.Generator):
+        return int(np.random.default_rng(rng).integers(2**_SEED_BITS))
+    if isinstance(rng, numbers.Integral) and _is_real(rng) and rng >= 0:
+        return int(rng)
+    raise InputError(
+        f"rng = {brief(rng)}: it must be a whole number from 0 up, a SeedSequence or a Generator."
+    )
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _holds_bool(value: object) -> bool:
+    """NumPy would read [True, 0.5] as [1.0, 0.5]."""
+    if isinstance(value, list | tuple):
+        return any(map(_holds_bool, value))
+    return isinstance(value, bool)

@@ -1,0 +1,1 @@
+"""Simulation: the time grid, blocks of particles, back ends and streamed statistics."""

@@ -1,0 +1,55 @@
+"""What the driver needs from a back end."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+
+import attrs
+
+from diffusions.arguments import Array
+from diffusions.engine.grid import Window
+
+
+@attrs.define(auto_exc=True)
+class FatalStep(Exception):
+    """Step number `step` took a block's particle from `before` to `after`, which will not do."""
+
+    step: int
+    particle: int
+    before: Array
+    after: Array
+
+
+class Block(ABC):
+    """Some particles, with their random streams. One thread at a time advances them."""
+
+    def __init__(self) -> None:
+        self.boundary_events = 0
+        self.counts: Counter[str] = Counter()
+
+    @property
+    @abstractmethod
+    def state(self) -> Array:
+        """(particles, K)."""
+
+    @abstractmethod
+    def advance(self, window: Window, increments: Array | None) -> Array:
+        """Take the window's steps, and give its records (records, K, particles).
+
+        The caller's increments, if any, are (steps, particles, M).
+        """
+
+
+class Backend(ABC):
+    name: str
+
+    @abstractmethod
+    def block_size(self, particles: int) -> int:
+        """It must not depend on the threads, or the rounding of merged statistics would."""
+
+    @abstractmethod
+    def steps_per_call(self, block_size: int) -> int:
+        """Few enough that the driver soon gets to show progress and to see Ctrl-C."""
+
+    @abstractmethod
+    def block(self, start: Array, seed: int, first: int) -> Block:
+        """The particles from index `first` on, at the states `start`."""

@@ -1,0 +1,159 @@
+"""Tracing a step, and running its machine code on blocks of particles."""
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array
+from diffusions.engine import streams
+from diffusions.engine.backend import Backend, Block, FatalStep
+from diffusions.engine.compiled import machine
+from diffusions.engine.compiled.kernel import Kernel
+from diffusions.engine.compiled.program import Program
+from diffusions.engine.grid import TimeGrid, Window
+from diffusions.engine.reference import SchemeBackend
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.domains import interior_points
+from diffusions.symbolic.function import require_agreement, trace
+from diffusions.symbolic.graph import Untraceable
+
+# Instructions times particles in one call: some tens of milliseconds.
+_WORK_PER_CALL = 500_000_000
+# Unrolled code any longer would take more than several seconds to compile.
+_MOST_INSTRUCTIONS = 60_000
+
+
+@attrs.frozen(eq=False)
+class CompiledBackend(Backend):
+    name = "compiled"
+
+    kernel: Kernel
+    constants: Array
+    code: machine.MachineCode
+
+    @classmethod
+    def of(cls, reference: SchemeBackend, dt: float) -> Self:
+        """The same steps as `reference` takes, or `Untraceable`."""
+        boundary, K, M = reference.boundary, reference.boundary.domain.dim, reference.noise_dim
+        constants: list[float] = []
+        step = Program.of(trace(partial(_step, reference), K, None, M), constants)
+        if len(step.instructions) > _MOST_INSTRUCTIONS:
+            raise Untraceable(
+                f"{len(step.instructions):,} operations in a step, over the limit of "
+                f"{_MOST_INSTRUCTIONS:,}"
+            )
+        kernel = Kernel(step, Program.of(trace(partial(_rescue, boundary), K), constants), K, M)
+        backend = cls(kernel, np.array(constants), machine.compile_kernel(kernel, machine.host()))
+        _require_same_step(backend, reference, dt)
+        return backend
+
+    def block_size(self, particles: int) -> int:
+        # Enough blocks to keep many cores busy, each large enough to be worth a call.
+        return min(max(64 * -(-particles // 4096), 512), 8192)
+
+    def steps_per_call(self, block_size: int) -> int:
+        work = max(block_size, 64) * (len(self.kernel.step.instructions) + 20)
+        return max(1, _WORK_PER_CALL // work)
+
+    def block(self, start: Array, seed: int, first: int) -> Block:
+        return _CompiledBlock(self, start, seed, first)
+
+
+class _CompiledBlock(Block):
+    def __init__(self, backend: CompiledBackend, start: Array, seed: int, first: int) -> None:
+        super().__init__()
+        self.backend, self.size, self.lanes = backend, len(start), backend.code.lanes
+        self.y = self._packed(start)
+        self.generators = self._packed(streams.generator_states(seed, first, self.size))
+        self.noise = _aligned((len(self.y), backend.kernel.noise_dim + 1, self.lanes))
+
+    @property
+    def state(self) -> Array:
+        return self.y.swapaxes(1, 2).reshape(-1, self.backend.kernel.dim)[: self.size]
+
+    def advance(self, window: Window, increments: Array | None) -> Array:
+        packs, K, lanes = self.y.shape
+        records = _aligned((np.count_nonzero(window.recorded), K, packs * lanes))
+        report, rejected = np.zeros(4, dtype=np.int64), np.empty((K, lanes))
+        if increments is not None:
+            increments = self._packed(np.pad(increments, ((0, 0), (0, 0), (0, 1))))
+        self.backend.code(
+            state=self.y,
+            generators=self.generators,
+            noise=self.noise if increments is None else increments,
+            draws=increments is None,
+            constants=self.backend.constants,
+            particles=self.size,
+            width=packs * lanes,
+            legs=len(window.steps),
+            leg_steps=window.steps,
+            leg_dt=window.dt,
+            leg_recorded=window.recorded,
+            first_step=window.first_step,
+            records=records,
+            report=report,
+            rejected=rejected,
+        )
+        events, step, first, fatal_lanes = report.tolist()
+        if fatal_lanes:
+            lane = (fatal_lanes & -fatal_lanes).bit_length() - 1
+            particle = first + lane
+            step += window.first_step
+            raise FatalStep(step, particle, self.state[particle], rejected[:, lane])
+        self.boundary_events += events
+        return records[..., : self.size]
+
+    def _packed(self, array: NDArray[Any]) -> NDArray[Any]:
+        """(..., particles, rows) as (..., packs, rows, lanes). Spare lanes copy the last one."""
+        *outer, size, rows = array.shape
+        packs = -(-size // self.lanes)
+        if size % self.lanes:
+            array = array[..., np.minimum(np.arange(packs * self.lanes), size - 1), :]
+        packed = _aligned((*outer, packs, rows, self.lanes), array.dtype)
+        packed[...] = array.reshape(*outer, packs, self.lanes, rows).swapaxes(-1, -2)
+        return packed
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
+    """An empty array of 8-byte numbers that starts on a cache line, so no vector straddles two."""
+    size = math.prod(shape)
+    spare = np.empty(size + 8, dtype)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + size].reshape(shape)
+
+
+def _step(reference: SchemeBackend, y: Array, dt: float, dW: Array) -> Array:
+    y = reference.step(y, dt, dW)
+    return np.append(y, reference.boundary.is_clear(y))
+
+
+def _rescue(boundary: Boundary, y: Array) -> Array:
+    return np.concatenate([boundary.settle(y)[0], boundary.has_left(y), boundary.is_fatal(y)])
+
+
+def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend, dt: float) -> None:
+    """Take one step on both back ends, short enough that it stays inside."""
+    domain = reference.boundary.domain
+    y = interior_points(domain, 5)
+    normals = np.random.default_rng(0).standard_normal((len(y), reference.noise_dim))
+    for _ in range(20):
+        dW = normals * np.sqrt(dt)
+        with np.errstate(all="ignore"):
+            expected = reference.step(y, dt, dW)
+        clear = reference.boundary.is_clear(expected)
+        if clear.sum() > 1:
+            break
+        dt /= 100
+    if not clear.any():
+        return
+    block = compiled.block(y[clear], seed=0, first=0)
+    try:
+        block.advance(next(TimeGrid.build(dt, dt, []).windows(1, 1)), dW[None, clear])
+        found = block.state
+    except FatalStep:
+        found = np.full_like(y[clear], np.nan)
+    require_agreement(found - y[clear], (expected - y)[clear], [1e-5 * y])

@@ -1,0 +1,148 @@
+"""Writing LLVM IR with Python's operators and loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+F32, F64 = ir.FloatType(), ir.DoubleType()
+_SUFFIXES = {I1: "i1", I32: "i32", I64: "i64", F32: "f32", F64: "f64"}
+
+
+def _operator(integer: str, real: str = "") -> Callable[[Value, Any], Value]:
+    def method(self: Value, other: Any) -> Value:
+        instruction = getattr(self.code.ir, real if self.is_real else integer)
+        return Value(self.code, instruction(self.raw, self.like(other).raw))
+
+    return method
+
+
+class Value:
+    """A scalar, a vector or a pointer. Numbers and scalars beside a vector are spread over it."""
+
+    def __init__(self, code: Code, raw: Any) -> None:
+        self.code, self.raw = code, raw
+        self.lanes: int | None = getattr(raw.type, "count", None)
+        self.element = raw.type.element if self.lanes else raw.type
+        self.is_real = self.element in (F32, F64)
+
+    __add__ = _operator("add", "fadd")
+    __sub__ = _operator("sub", "fsub")
+    __mul__ = _operator("mul", "fmul")
+    __truediv__ = _operator("", "fdiv")
+    __and__ = _operator("and_")
+    __or__ = _operator("or_")
+    __xor__ = _operator("xor")
+    __lshift__ = _operator("shl")
+    __rshift__ = _operator("lshr")
+
+    def __neg__(self) -> Value:
+        return Value(self.code, self.code.ir.fneg(self.raw))
+
+    def __invert__(self) -> Value:
+        return self ^ 1
+
+    def like(self, other: Any) -> Value:
+        if not isinstance(other, Value):
+            other = self.code.constant(self.element, other)
+        return other.spread(self.lanes) if self.lanes and not other.lanes else other  # type: ignore[no-any-return]
+
+    def spread(self, lanes: int) -> Value:
+        vector = ir.VectorType(self.element, lanes)
+        if isinstance(self.raw, ir.Constant):
+            return Value(self.code, ir.Constant(vector, [self.raw] * lanes))
+        empty = ir.Constant(vector, ir.Undefined)
+        first = self.code.ir.insert_element(empty, self.raw, I32(0))
+        everywhere = ir.Constant(ir.VectorType(I32, lanes), None)
+        return Value(self.code, self.code.ir.shuffle_vector(first, empty, everywhere))
+
+    def compare(self, relation: str, other: Any) -> Value:
+        """As in NumPy, only != holds for NaN."""
+        builder = self.code.ir
+        real = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
+        instruction = real if self.is_real else builder.icmp_signed
+        return Value(self.code, instruction(relation, self.raw, self.like(other).raw))
+
+    def select(self, if_true: Value, if_false: Any) -> Value:
+        return Value(
+            self.code, self.code.ir.select(self.raw, if_true.raw, if_true.like(if_false).raw)
+        )
+
+    def to(self, element: Any, conversion: str) -> Value:
+        target = ir.VectorType(element, self.lanes) if self.lanes else element
+        return Value(self.code, getattr(self.code.ir, conversion)(self.raw, target))
+
+    def bits(self) -> Value:
+        """A vector of truth values as an integer, with one bit for each lane."""
+        packed = self.code.ir.bitcast(self.raw, ir.IntType(self.lanes))
+        return Value(self.code, self.code.ir.zext(packed, I64))
+
+    def intrinsic(self, name: str, *others: Any) -> Value:
+        suffix = (f"v{self.lanes}" if self.lanes else "") + _SUFFIXES[self.element]
+        return self.code.call(f"llvm.{name}.{suffix}", self, *map(self.like, others))
+
+    def at(self, offset: Value | int) -> Value:
+        """A pointer moved on by a number of elements."""
+        raw = offset.raw if isinstance(offset, Value) else I64(offset)
+        return Value(self.code, self.code.ir.gep(self.raw, [raw], inbounds=True))
+
+    def load(self, lanes: int | None = None) -> Value:
+        element = self.raw.type.pointee
+        kind = ir.VectorType(element, lanes) if lanes else element
+        pointer = self.code.ir.bitcast(self.raw, kind.as_pointer())
+        return Value(self.code, self.code.ir.load(pointer, align=1))
+
+    def store(self, value: Value) -> None:
+        pointer = self.code.ir.bitcast(self.raw, value.raw.type.as_pointer())
+        self.code.ir.store(value.raw, pointer, align=1)
+
+
+class Code:
+    """The body of one function, which returns nothing. `code["name"]` is an argument."""
+
+    def __init__(self, module: Any, name: str, arguments: Mapping[str, Any]) -> None:
+        signature = ir.FunctionType(ir.VoidType(), list(arguments.values()))
+        self.function = ir.Function(module, signature, name)
+        # Without this, LLVM may hold itself to 256 bits on a processor that has 512.
+        set.add(self.function.attributes, '"min-legal-vector-width"="512"')
+        self.ir = ir.IRBuilder(self.function.append_basic_block())
+        self._arguments = dict(zip(arguments, self.function.args, strict=True))
+
+    def __getitem__(self, name: str) -> Value:
+        return Value(self, self._arguments[name])
+
+    def constant(self, element: Any, number: float) -> Value:
+        return Value(self, ir.Constant(element, number))
+
+    def call(self, name: str, *arguments: Value) -> Value:
+        """Call a function whose result has the type of its first argument."""
+        types = [argument.raw.type for argument in arguments]
+        module = self.function.module
+        if name not in module.globals:
+            ir.Function(module, ir.FunctionType(types[0], types), name)
+        return Value(self, self.ir.call(module.globals[name], [value.raw for value in arguments]))
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, stride: int = 1) -> Iterator[Value]:
+        """for index in range(start, stop, stride)."""
+        zero = self.constant(I64, 0)
+        first, limit, before = zero.like(start), zero.like(stop), self.ir.block
+        body, after = (self.function.append_basic_block() for _ in range(2))
+        self.ir.cbranch(first.compare("<", limit).raw, body, after)
+        self.ir.position_at_end(body)
+        index = Value(self, self.ir.phi(I64))
+        index.raw.add_incoming(first.raw, before)
+        yield index
+        following = index + stride
+        index.raw.add_incoming(following.raw, self.ir.block)
+        self.ir.cbranch(following.compare("<", limit).raw, body, after)
+        self.ir.position_at_end(after)
+
+    @contextmanager
+    def when(self, condition: Value, likely: bool | None = None) -> Iterator[None]:
+        with self.ir.if_then(condition.raw, likely=likely):
+            yield

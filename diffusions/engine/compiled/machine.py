@@ -1,0 +1,83 @@
+"""Turning a kernel into machine code for the processor at hand."""
+
+import ctypes
+import ctypes.util
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
+
+import attrs
+import llvmlite.binding as llvm
+import numpy as np
+
+from diffusions.engine.compiled.builder import I64
+from diffusions.engine.compiled.kernel import ARGUMENTS, Kernel
+from diffusions.engine.compiled.program import C_NAMES
+
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, *(ctypes.c_int64 if kind == I64 else ctypes.c_void_p for kind in ARGUMENTS.values())
+)
+_LLVM_LOCK = threading.Lock()
+
+
+@attrs.frozen
+class Target:
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        """As many particles as one register has single-precision numbers."""
+        features = self.features.split(",")
+        return 16 if "+avx512f" in features else 8 if "+avx2" in features else 4
+
+    def machine(self) -> Any:
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+
+
+@cache
+def host() -> Target:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot ask every system; the processor's name then implies them.
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+@attrs.frozen
+class MachineCode:
+    lanes: int
+    _entry: Callable[..., None]
+    _engine: object  # Owns the memory that the code is in.
+
+    def __call__(self, **arguments: Any) -> None:
+        """ctypes lets go of the GIL for the length of the call."""
+        values = (arguments[name] for name in ARGUMENTS)
+        self._entry(*(v.ctypes.data if isinstance(v, np.ndarray) else v for v in values))
+
+
+@lru_cache(maxsize=64)
+def compile_kernel(kernel: Kernel, target: Target) -> MachineCode:
+    source = kernel.module(target.lanes)
+    with _LLVM_LOCK:
+        if any(name in source.globals for name in (*C_NAMES.values(), "llvm.floor.v4f64")):
+            _offer_c_mathematics()
+        module = llvm.parse_assembly(str(source))
+        module.triple = target.triple
+        module.verify()
+        engine = llvm.create_mcjit_compiler(module, target.machine())
+        engine.finalize_object()
+        return MachineCode(target.lanes, _SIGNATURE(engine.get_function_address("advance")), engine)
+
+
+@cache
+def _offer_c_mathematics() -> None:
+    """LLVM aborts the interpreter if it cannot find a function, so it is not left to look."""
+    library = ctypes.CDLL(ctypes.util.find_library("m") or ctypes.util.find_library("ucrtbase"))
+    for name in (*C_NAMES.values(), "floor"):
+        llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)

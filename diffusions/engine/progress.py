@@ -1,0 +1,50 @@
+"""Showing on standard error how far a run has come."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from diffusions.errors import printable
+
+_FIRST_LINE_SECONDS = 0.5
+_LINE_SECONDS = 10
+
+
+@contextmanager
+def progress_display(label: str | None) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with the share that is done. With no label it shows nothing."""
+    if label is None:
+        yield lambda share: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    label, console = printable(label), Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        yield _log_lines(label)
+        return
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def _log_lines(label: str) -> Callable[[float], None]:
+    """A bar cannot be redrawn in a file or a pipe, so these get a line now and then."""
+    due = time.monotonic() + _FIRST_LINE_SECONDS
+
+    def show(share: float) -> None:
+        nonlocal due
+        if share == 1 or time.monotonic() >= due:
+            print(f"{label}: {share:.1%}", file=sys.stderr, flush=True)
+            due = time.monotonic() + _LINE_SECONDS
+
+    return show

@@ -1,0 +1,118 @@
+"""The plain NumPy back end: the reference, the fallback, and where samplers run."""
+
+from abc import abstractmethod
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.engine import streams
+from diffusions.engine.backend import Backend, Block, FatalStep
+from diffusions.engine.grid import Window
+from diffusions.errors import InputError
+from diffusions.integrators.base import Sampler, Step
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.diffusion import Diffusion
+
+
+class _NumpyBackend(Backend):
+    name = "numpy"
+
+    def block_size(self, particles: int) -> int:
+        return streams.LAW_BLOCK
+
+    def steps_per_call(self, block_size: int) -> int:
+        return 2
+
+
+@attrs.frozen
+class SchemeBackend(_NumpyBackend):
+    step: Step
+    noise_dim: int
+    boundary: Boundary
+
+    def block(self, start: Array, seed: int, first: int) -> Block:
+        return _SchemeBlock(self, start, seed, first)
+
+
+@attrs.frozen
+class SamplerBackend(_NumpyBackend):
+    sampler: Sampler
+    process: Diffusion
+
+    def block(self, start: Array, seed: int, first: int) -> Block:
+        return _SamplerBlock(self, start, seed, first)
+
+
+class _NumpyBlock(Block):
+    def __init__(self, start: Array, boundary: Boundary) -> None:
+        super().__init__()
+        self.size, self.boundary = len(start), boundary
+        # With each coordinate contiguous, NumPy's inner loops run over the particles.
+        self.y = np.asfortranarray(start)
+
+    @property
+    def state(self) -> Array:
+        return self.y[: self.size]
+
+    @abstractmethod
+    def propose(self, dt: float, dW: Array | None) -> Array:
+        """The next states, before the boundary rule."""
+
+    def advance(self, window: Window, increments: Array | None) -> Array:
+        records, taken = [], 0
+        for steps, dt, recorded in zip(window.steps, window.dt, window.recorded, strict=True):
+            for _ in range(steps):
+                with np.errstate(all="ignore"):
+                    proposal = self.propose(dt, None if increments is None else increments[taken])
+                    self._accept(np.array(proposal, order="F"), window.first_step + taken)
+                taken += 1
+            if recorded:
+                records.append(self.state.T)
+        return np.array(records).reshape(len(records), *self.state.T.shape)
+
+    def _accept(self, y: Array, step: int) -> None:
+        doubtful = np.flatnonzero(~self.boundary.is_clear(y))
+        if doubtful.size:
+            real = doubtful[doubtful < self.size]
+            for particle in real[self.boundary.is_fatal(y[real])]:
+                raise FatalStep(step, int(particle), self.y[particle], y[particle])
+            self.boundary_events += int(self.boundary.has_left(y[real]).sum())
+            y[doubtful] = self.boundary.repair(y[doubtful])
+        self.y = y
+
+
+class _SchemeBlock(_NumpyBlock):
+    def __init__(self, backend: SchemeBackend, start: Array, seed: int, first: int) -> None:
+        super().__init__(start, backend.boundary)
+        self.backend = backend
+        self.normals = streams.normals(streams.generator_states(seed, first, self.size))
+
+    def propose(self, dt: float, dW: Array | None) -> Array:
+        if dW is None:
+            draws = [next(self.normals) for _ in range(self.backend.noise_dim)]
+            dW = np.transpose(draws) * np.sqrt(dt)
+        return self.backend.step(self.y, dt, dW)
+
+
+class _SamplerBlock(_NumpyBlock):
+    def __init__(self, backend: SamplerBackend, start: Array, seed: int, first: int) -> None:
+        # A sampler always sees a full block, so its draws do not depend on the size of the run.
+        padded = np.pad(start, ((0, streams.LAW_BLOCK - len(start)), (0, 0)), mode="edge")
+        super().__init__(padded, Boundary(backend.process.domain))
+        self.backend, self.size = backend, len(start)
+        block = first // streams.LAW_BLOCK
+        self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, block)
+
+    def propose(self, dt: float, dW: Array | None) -> Array:
+        sampler = self.backend.sampler
+        y, counts = sampler.sample(self.backend.process, self.y.copy(order="F"), dt, self.rng)
+        shapes = [np.shape(y), *map(np.shape, counts.values())]
+        if shapes != [self.y.shape] + [self.y.shape[:1]] * len(counts):
+            raise InputError(
+                f"{type(sampler).__name__}.sample gave shapes {shapes} for y of shape "
+                f"{self.y.shape}: it must give one state, and one of each count, for each particle."
+            )
+        for name, count in counts.items():
+            self.counts[name] += int(np.asarray(count)[: self.size].sum())
+        return y

@@ -1,0 +1,81 @@
+"""Where the particles begin."""
+
+from functools import lru_cache, partial
+from typing import Self
+
+import attrs
+import numpy as np
+from collections.abc import Callable
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array
+from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
+from diffusions.errors import InputError, brief, unknown
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.domains import ROUNDING, Domain, Simplex, read_points
+from diffusions.model.laws import Law
+
+
+@attrs.frozen(eq=False)
+class Start:
+    """One point (K,), a point for each particle (particles, K), or a law to draw from."""
+
+    domain: Domain
+    source: Array | Law
+
+    @classmethod
+    def read(cls, process: Diffusion, start: ArrayLike | str) -> Self:
+        if isinstance(start, str):
+            if start != "invariant":
+                raise unknown("start", start, ["invariant"])
+            return cls(process.domain, process.invariant())
+        return cls(process.domain, points_inside(process.domain, "start", start))
+
+    @property
+    def rows(self) -> int | None:
+        """The number of particles, if the start fixes it."""
+        per_particle = isinstance(self.source, np.ndarray) and self.source.ndim == 2
+        return len(np.asarray(self.source)) if per_particle else None
+
+    def reader(self, seed: int) -> Callable[[range], Array]:
+        """A function that gives the starting states of a range of particles."""
+        boundary, source = Boundary(self.domain), self.source
+        if isinstance(source, np.ndarray):
+            if source.ndim == 2:
+                return lambda span: boundary.settle(source[span.start : span.stop])
+            point = boundary.settle(source)
+            return lambda span: np.tile(point, (len(span), 1))
+
+        # Neighbouring blocks of particles share a block of draws.
+        draws = lru_cache(maxsize=8)(partial(_draw, source, self.domain, seed))
+
+        def from_law(span: range) -> Array:
+            first, offset = divmod(span.start, LAW_BLOCK)
+            y = np.concatenate([draws(i) for i in range(first, (span.stop - 1) // LAW_BLOCK + 1)])
+            return y[offset : offset + len(span)]
+
+        return from_law
+
+
+def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
+    y, margins = read_points(domain, name, value)
+    if y.ndim > 2 or not y.size:
+        raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
+    for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
+        which, point = (f"{name}[{row}]", y[row]) if y.ndim == 2 else (name, y)
+        rule = (
+            "no part may be negative, and the coordinates may sum to at most 1"
+            if isinstance(domain, Simplex)
+            else "each coordinate must lie between its bounds"
+        )
+        raise InputError(f"{which} = {brief(point)} is outside the domain, {domain}: {rule}.")
+    return y
+
+
+def _draw(law: Law, domain: Domain, seed: int, block: int) -> Array:
+    draws = np.asarray(law.rvs(LAW_BLOCK, rng=block_generator(seed, Purpose.START, block)))
+    name = f"{type(law).__name__}.rvs({LAW_BLOCK})"
+    if draws.ndim != 2 or len(draws) != LAW_BLOCK:
+        raise InputError(f"{name} gave shape {draws.shape}: it must give (size, K).")
+    return Boundary(domain).settle(points_inside(domain, name, draws))

@@ -1,0 +1,64 @@
+"""Random numbers. Every particle has a generator of its own, found from the seed and its index.
+
+The generator is Chris Doty-Humphrey's SFC64. Each of its words makes two normals by Box-Muller's
+method: the top 31 bits give the radius, the next bit the half circle, the low 32 the angle in it.
+This file is the reference; the compiled kernel draws the same words.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array
+
+Words = TypeVar("Words", bound=Any)
+
+LAW_BLOCK = 4096
+"""NumPy generators serve this many particles each, however many the run has."""
+
+
+class Purpose(IntEnum):
+    """Independent streams that come from one seed."""
+
+    NOISE = 0
+    START = 1
+    SAMPLER = 2
+
+
+def block_generator(seed: int, purpose: Purpose, block: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, block)))
+
+
+def generator_states(seed: int, first: int, count: int) -> NDArray[np.uint64]:
+    """Three words (count, 3) for each of the particles from index `first` on."""
+    source = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(Purpose.NOISE,)))
+    source.advance(3 * first)
+    return source.random_raw((count, 3))
+
+
+def sfc64(a: Words, b: Words, c: Words, counter: Any) -> tuple[Words, Words, Words, Words]:
+    """One output and the next a, b and c. The counter is the number of the output, from 1."""
+    word = a + b + counter
+    return word, b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word
+
+
+def normal_pair(words: NDArray[np.uint64]) -> tuple[Array, Array]:
+    """In single precision, as in the kernel. The tails reach 6.66 standard deviations."""
+    uniform = ((words >> 33).astype(np.float32) + 0.5) * 2.0**-31
+    radius = np.sqrt(-2 * np.log(uniform))
+    angle = words.astype(np.int32).astype(np.float32) * (np.pi * 2.0**-32)
+    across = np.where(words & (1 << 32), -radius, radius)
+    return (radius * np.sin(angle)).astype(float), (across * np.cos(angle)).astype(float)
+
+
+def normals(states: NDArray[np.uint64]) -> Iterator[Array]:
+    """Without end, the next standard normal of each particle."""
+    a, b, c = np.ascontiguousarray(states.T)
+    counter = 1
+    while True:
+        word, a, b, c = sfc64(a, b, c, counter)
+        counter += 1
+        yield from normal_pair(word)

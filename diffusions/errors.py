@@ -1,0 +1,56 @@
+"""The errors and the warning that users meet."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+
+
+class DiffusionsError(ValueError):
+    """The base of every error raised on purpose."""
+
+
+class InputError(DiffusionsError):
+    """An argument, a file or a process breaks a rule."""
+
+
+class NoInvariant(DiffusionsError):
+    """The process has no invariant law, or does not give it."""
+
+
+class SimulationError(DiffusionsError):
+    """A step gave a state that is not finite, or left the domain where that is forbidden."""
+
+
+class DiffusionsWarning(UserWarning):
+    """The work goes on, but more slowly or less accurately than one would expect."""
+
+
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 60
+
+
+def brief(value: object) -> str:
+    """A value as it is quoted in a message: plain numbers, and never long."""
+    return _brief.repr(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line; its type matters only when it comes from someone else's code."""
+    return str(error) if isinstance(error, DiffusionsError) else f"{type(error).__name__}: {error}"
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not known, with the near miss and the choices."""
+    choices = {choice.lower(): choice for choice in known}
+    typed = str(name).lower()
+    near = difflib.get_close_matches(typed, choices, n=1) or [
+        choice for choice in choices if len(typed) > 2 and choice.startswith(typed)
+    ]
+    hint = f" Did you mean {choices[near[0]]!r}?" if near else ""
+    listed = ", ".join(choices.values()) or "nothing"
+    return InputError(f"Unknown {what} {brief(name)}.{hint} Choose from: {listed}.")
+
+
+def printable(text: str) -> str:
+    """Someone's text with its control characters spelled out, so that a terminal shows it."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

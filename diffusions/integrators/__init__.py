@@ -1,0 +1,11 @@
+"""Ways to advance a process. The ones that ship arrive as a plugin, like anyone else's."""
+
+from diffusions.hooks import hookimpl
+from diffusions.integrators.base import Integrator
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
+
+
+@hookimpl
+def diffusions_integrators() -> dict[str, type[Integrator]]:
+    return {"euler-maruyama": EulerMaruyama, "milstein-diagonal": MilsteinDiagonal}

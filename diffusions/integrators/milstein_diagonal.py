@@ -1,0 +1,81 @@
+"""Milstein's scheme, with only those terms of its double sum whose two noises are the same."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.integrators.base import AWAY_FROM_FACES, GaussianScheme, Order, Step
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.model.diffusion import Diffusion, dense_diffusion
+from diffusions.model.domains import interior_points
+from diffusions.symbolic.derivatives import derivative_along_itself, partial_derivative
+from diffusions.symbolic.function import Function, require_agreement, trace
+from diffusions.symbolic.graph import Untraceable
+
+# Finite differences are taken this far inside the faces, over this share of the room there.
+_CLEARANCE = 1e-7
+_SHARE_OF_ROOM = 1e-3
+
+
+@attrs.frozen
+class MilsteinDiagonal(GaussianScheme):
+    """Euler-Maruyama plus 1/2 sum_m (sum_k sigma_km d_k sigma_im) (dW_m^2 - dt)."""
+
+    def step(self, process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
+        return self.stepper(process)(y, dt, dW)
+
+    def stepper(self, process: Diffusion) -> Step:
+        correction: Step
+        try:
+            correction = _exact_correction(process)
+        except Untraceable:
+            # The engine meets the same obstacle, and warns of it.
+            correction = partial(_differenced_correction, process)
+        euler = EulerMaruyama().stepper(process)
+        return lambda y, dt, dW: euler(y, dt, dW) + correction(y, dt, dW)
+
+    def order(self, process: Diffusion) -> Order:
+        y = interior_points(process.domain, 4)
+        for m, slope in enumerate(_slopes_along_noises(process, y)):
+            if np.abs(np.delete(slope, m, axis=-1)).max(initial=0) > 1e-9 * np.abs(slope).max():
+                why = "; the terms that couple two noises are left out, and here they are not zero"
+                return Order(strong=0.5, weak=1.0, condition=AWAY_FROM_FACES + why)
+        return Order(strong=1.0, weak=1.0, condition=AWAY_FROM_FACES)
+
+
+def _exact_correction(process: Diffusion) -> Function:
+    noise = trace(process.noise, process.dim, process.noise_dim)
+    points = interior_points(process.domain, 4)
+    increments = np.random.default_rng(0).standard_normal((4, process.noise_dim))
+    require_agreement(noise(points, increments), process.noise(points, increments))
+
+    y, dW = noise.inputs
+    graph = y[0].graph
+    dt = graph.variable()
+    total = [graph.zero] * process.dim
+    for dW_m in dW:
+        slope = derivative_along_itself(partial_derivative(noise.outputs, dW_m), y)
+        weight = 0.5 * (dW_m * dW_m - dt)
+        total = [total_i + slope_i * weight for total_i, slope_i in zip(total, slope, strict=True)]
+    return Function([y, [dt], dW], total)
+
+
+def _differenced_correction(process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
+    slopes = [slope[..., m] for m, slope in enumerate(_slopes_along_noises(process, y))]
+    return np.sum(np.stack(slopes, axis=-1) * (dW**2 - dt)[..., None, :], axis=-1) / 2
+
+
+def _slopes_along_noises(process: Diffusion, y: Array) -> Iterator[Array]:
+    """For each noise m, sum_k sigma_km d_k sigma as (..., K, M), from points inside the domain."""
+    domain = process.domain
+    near_face = domain.margins(y).min(axis=-1, keepdims=True) < _CLEARANCE
+    y = np.where(near_face, y + _CLEARANCE * (domain.center - y), y)
+    margins, sigma = domain.margins(y), dense_diffusion(process, y)
+    for column in np.moveaxis(sigma, -1, 0):
+        speed = np.max(np.abs(domain.margins(y + column) - margins) / margins, axis=-1)
+        h = _SHARE_OF_ROOM / np.where(speed > 0, speed, 1)[..., None]
+        ahead, behind = (dense_diffusion(process, y + s * h * column) for s in (1, -1))
+        yield (ahead - behind) / (2 * h[..., None])

@@ -1,0 +1,1 @@
+"""Processes, their domains and their laws."""

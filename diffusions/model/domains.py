@@ -1,0 +1,165 @@
+"""Where a process lives: a simplex or a box."""
+
+from abc import ABC, abstractmethod
+from typing import Any, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array, Mask, as_array, as_count, as_floats, require_within
+from diffusions.errors import InputError, brief
+
+ROUNDING = 1e-12
+"""How far outside a point may be, as a share of the domain's size, and still count as inside."""
+
+
+def as_numeric(name: str, value: ArrayLike) -> Array:
+    """A float64 array, unless `value` stands in for one, as the tracer's arrays do."""
+    if hasattr(value, "__array_function__") and not isinstance(value, np.ndarray):
+        return cast(Array, value)
+    return as_floats(name, value)
+
+
+def array_key(array: Array) -> tuple[tuple[int, ...], bytes]:
+    """Lets attrs compare and hash an array."""
+    return array.shape, array.tobytes()
+
+
+class Domain(ABC):
+    """What a simplex and a box have in common."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """K, the number of free coordinates."""
+
+    @property
+    @abstractmethod
+    def center(self) -> Array:
+        """The point in the middle, (K,)."""
+
+    @abstractmethod
+    def margins(self, y: ArrayLike) -> Array:
+        """How far inside each face `y` is, as a share of the domain's size: (..., faces)."""
+
+    def contains(self, y: ArrayLike) -> Mask:
+        """Whether each point is inside, or off by rounding only."""
+        return np.asarray(np.all(self.margins(y) >= -ROUNDING, axis=-1))
+
+    def coordinates(self, y: ArrayLike) -> Array:
+        """`y` as an array, checked to have the K coordinates on its last axis."""
+        array = as_numeric("y", y)
+        if array.shape[-1:] != (self.dim,):
+            raise InputError(
+                f"y has shape {array.shape}: its last axis must hold the K = {self.dim} "
+                "free coordinates."
+            )
+        return array
+
+
+@attrs.frozen(init=False, repr=False)
+class Simplex(Domain):
+    """K + 1 parts that are not negative and sum to 1. The first K are the coordinates."""
+
+    _dim: int
+
+    def __init__(self, dim: int) -> None:
+        object.__setattr__(self, "_dim", as_count("dim", dim))
+
+    def __repr__(self) -> str:
+        return f"Simplex({self.dim})"
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def center(self) -> Array:
+        return np.full(self.dim, 1 / (self.dim + 1))
+
+    def margins(self, y: ArrayLike) -> Array:
+        y = self.coordinates(y)
+        return np.concatenate([y, 1 - np.sum(y, axis=-1, keepdims=True)], axis=-1)
+
+    def parts(self, y: ArrayLike) -> Array:
+        """All K + 1 parts, (..., K + 1). Rounding never makes the last one negative."""
+        margins = self.margins(y)
+        return np.concatenate([margins[..., :-1], np.maximum(margins[..., -1:], 0)], axis=-1)
+
+    def remainders(self, y: ArrayLike) -> Array:
+        """R_0 to R_K, where R_i is what the first i parts leave: (..., K + 1)."""
+        return tail_sums(self.parts(y))
+
+
+@attrs.frozen(init=False, repr=False)
+class Box(Domain):
+    """Each coordinate lies between its own finite bounds."""
+
+    low: Array = attrs.field(eq=array_key)
+    high: Array = attrs.field(eq=array_key)
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        low, high = np.atleast_1d(as_array("low", low), as_array("high", high))
+        if low.ndim != 1 or not low.size or low.shape != high.shape or np.any(low >= high):
+            raise InputError(
+                f"low = {brief(low)} and high = {brief(high)}: a box needs one of each for "
+                "every coordinate, with low below high."
+            )
+        object.__setattr__(self, "low", low)
+        object.__setattr__(self, "high", high)
+
+    def __repr__(self) -> str:
+        return f"Box({brief(self.low)}, {brief(self.high)})"
+
+    @property
+    def dim(self) -> int:
+        return self.low.size
+
+    @property
+    def center(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def margins(self, y: ArrayLike) -> Array:
+        y, width = self.coordinates(y), self.high - self.low
+        return np.concatenate([(y - self.low) / width, (self.high - y) / width], axis=-1)
+
+
+def tail_sums(terms: Array) -> Array:
+    """Each term plus all after it. Unlike 1 - cumsum, no part can exceed its own tail."""
+    return np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
+
+
+def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
+    """The coordinates and margins of a caller's points, which on a simplex may be all the parts."""
+    points = as_floats(name, value)
+    require_within(name, points)
+    points = np.atleast_1d(points)
+    K = domain.dim
+    if points.shape[-1] == K:
+        return points, domain.margins(points)
+    if not isinstance(domain, Simplex) or points.shape[-1] != K + 1:
+        or_parts = f", or all {K + 1} parts" if isinstance(domain, Simplex) else ""
+        raise InputError(
+            f"{name} has length {points.shape[-1]} for each point: {domain} needs "
+            f"K = {K} coordinates{or_parts}."
+        )
+    sums = points.sum(axis=-1)
+    wrong = np.abs(sums - 1) > ROUNDING
+    if wrong.any():
+        raise InputError(
+            f"{name} gives all {K + 1} parts, so they must sum to 1, but "
+            f"{brief(points[wrong][0])} sums to {brief(sums[wrong][0])}."
+        )
+    return points[..., :-1], points
+
+
+def interior_points(domain: Domain, count: int) -> Array:
+    """Points in general position, well clear of the faces; the same on every call."""
+    rng = np.random.default_rng(0)
+    if isinstance(domain, Box):
+        return domain.low + (domain.high - domain.low) * rng.uniform(0.1, 0.9, (count, domain.dim))
+    weights = rng.uniform(0.2, 1, (count, domain.dim + 1))
+    return (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]

@@ -1,0 +1,142 @@
+"""Invariant laws: exact densities, draws and moments."""
+
+from abc import ABC, abstractmethod
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
+from diffusions.errors import InputError, brief
+from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, read_points, tail_sums
+from diffusions.model.moments import Moments
+
+
+class Law(ABC):
+    """What `Diffusion.invariant` returns."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def logpdf(self, y: ArrayLike) -> Array:
+        """The log of the density at points (..., K): (...,)."""
+
+    @abstractmethod
+    def rvs(self, size: int, rng: RandomSource = None) -> Array:
+        """Exact, independent draws: (size, K)."""
+
+
+@attrs.frozen(init=False)
+class _BetaFactors(Law):
+    """A law made of K independent beta variables V."""
+
+    alpha: Array = attrs.field(eq=array_key)
+    beta: Array = attrs.field(eq=array_key)
+
+    def __init__(self, alpha: ArrayLike, beta: ArrayLike) -> None:
+        alpha = np.atleast_1d(as_array("alpha", alpha, above=0))
+        beta = np.atleast_1d(as_array("beta", beta, above=0))
+        if alpha.ndim != 1 or not alpha.size or alpha.shape != beta.shape:
+            raise InputError(
+                f"alpha = {brief(alpha)} and beta = {brief(beta)}: they must have the same "
+                "length, with one entry for each coordinate."
+            )
+        object.__setattr__(self, "alpha", alpha)
+        object.__setattr__(self, "beta", beta)
+
+    def _draw_factors(self, size: int, rng: RandomSource) -> tuple[Array, Array]:
+        """V and 1 - V, each to full relative precision."""
+        generator = np.random.default_rng(as_seed(rng))
+        shapes = np.array([self.alpha, self.beta])
+        layout = (as_count("size", size, least=0), *shapes.shape)
+        # Gamma(a) is Gamma(a + 1) U^(1/a). In logs it cannot underflow, however small a is.
+        logs = np.log(generator.standard_gamma(shapes + 1, layout))
+        logs -= generator.standard_exponential(layout) / shapes
+        weights = np.exp(logs - np.maximum(logs[:, :1], logs[:, 1:]))
+        total = weights[:, 0] + weights[:, 1]
+        return weights[:, 0] / total, weights[:, 1] / total
+
+    def _log_product(self, factors: Array, powers: Array, at_center: Array) -> Array:
+        """The log of prod(factors ** powers), normalized; on a face, its limit from the center."""
+        from scipy.special import betaln
+
+        vanishes = factors <= 0
+        value = np.sum(powers * np.log(np.where(vanishes, at_center, factors)), axis=-1)
+        order = np.sum(powers * vanishes, axis=-1)
+        value = value - np.sum(betaln(self.alpha, self.beta))
+        value = np.where(order == 0, value, np.where(order > 0, -np.inf, np.inf))
+        return np.where(np.any(factors < -ROUNDING, axis=-1), -np.inf, value)[()]
+
+
+@attrs.frozen(init=False)
+class BetaLaw(_BetaFactors):
+    """Independent Beta(alpha_i, beta_i) coordinates in the unit box."""
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        box = Box(np.zeros_like(self.alpha), np.ones_like(self.alpha))
+        _, margins = read_points(box, "y", y)
+        powers = np.concatenate([self.alpha, self.beta]) - 1
+        return self._log_product(margins, powers, box.margins(box.center))
+
+    def rvs(self, size: int, rng: RandomSource = None) -> Array:
+        return self._draw_factors(size, rng)[0]
+
+    def moments(self) -> Moments:
+        total = self.alpha + self.beta
+        mean = self.alpha / total
+        return Moments(mean, np.diag(mean * (self.beta / total) / (total + 1)))
+
+
+@attrs.frozen(init=False)
+class GeneralizedDirichletLaw(_BetaFactors):
+    """The law on the simplex whose sticks y_i / R_(i-1) are independent Beta(alpha_i, beta_i)."""
+
+    @property
+    def gamma(self) -> Array:
+        """The powers of R_1 to R_K in the density."""
+        return self.beta - np.append((self.alpha + self.beta)[1:], 1)
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        def factors(parts: Array) -> Array:
+            # The sums start from parts that are not negative; the last part shows if it was.
+            inner = tail_sums(np.maximum(parts, 0))[..., 1:-1]
+            return np.concatenate([parts[..., :-1], inner, parts[..., -1:]], axis=-1)
+
+        simplex = Simplex(self.alpha.size)
+        _, parts = read_points(simplex, "y", y)
+        powers = np.concatenate([self.alpha - 1, self.gamma])
+        return self._log_product(factors(parts), powers, factors(simplex.parts(simplex.center)))
+
+    def rvs(self, size: int, rng: RandomSource = None) -> Array:
+        y, left = self._draw_factors(size, rng)
+        y[:, 1:] *= np.cumprod(left[:, :-1], axis=-1)
+        return y
+
+    def moments(self) -> Moments:
+        alpha, beta, total = self.alpha, self.beta, self.alpha + self.beta
+        mean = alpha / total * np.cumprod(np.append(1, (beta / total)[:-1]))
+        # E[Y_i Y_j] / (m_i m_j) is a product over the sticks up to min(i, j). Keeping its log
+        # avoids the cancellation that large shapes cause in E[Y_i Y_j] - m_i m_j.
+        before = np.cumsum(np.append(0, np.log1p(alpha / beta / (total + 1))[:-1]))
+        first = np.minimum.outer(np.arange(alpha.size), np.arange(alpha.size))
+        log_ratio = (before - np.log1p(1 / total))[first]
+        np.fill_diagonal(log_ratio, before + np.log1p(beta / alpha / (total + 1)))
+        return Moments(mean, np.outer(mean, mean) * np.expm1(log_ratio))
+
+
+@attrs.frozen(init=False)
+class DirichletLaw(GeneralizedDirichletLaw):
+    """Dirichlet(omega) on K + 1 parts: the generalized law with no power of R_1 to R_(K-1)."""
+
+    def __init__(self, omega: ArrayLike) -> None:
+        omega = as_array("omega", omega, above=0)
+        if omega.ndim != 1 or omega.size < 2:
+            raise InputError(
+                f"omega = {brief(omega)}: it needs one entry for each of the K + 1 parts, "
+                "so at least 2."
+            )
+        super().__init__(omega[:-1], tail_sums(omega)[1:])
+
+    @property
+    def omega(self) -> Array:
+        return np.append(self.alpha, self.beta[-1])

@@ -1,0 +1,202 @@
+"""Finding processes, integrators and experiments by name."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import attrs
+import pluggy
+
+from diffusions import hooks
+from diffusions.errors import DiffusionsWarning, InputError, brief, describe, unknown
+from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
+from diffusions.model.diffusion import Diffusion
+
+DISTRIBUTION = "bounded-diffusions"
+_BY_HAND = "df.register"
+
+
+@attrs.frozen
+class Entry:
+    value: Any
+    package: str
+
+
+@attrs.define
+class Registry:
+    processes: dict[str, Entry] = attrs.Factory(dict)
+    integrators: dict[str, Entry] = attrs.Factory(dict)
+    experiments: dict[str, Entry] = attrs.Factory(dict)
+    problems: list[str] = attrs.Factory(list)
+
+    def load(self, entry_point: metadata.EntryPoint) -> None:
+        """Add all that a plugin offers or, if it is broken, nothing."""
+        package = _package(entry_point)
+        plugin = f"The plugin {entry_point.name!r} from {package}"
+        try:
+            manager = pluggy.PluginManager(hooks.GROUP)
+            manager.add_hookspecs(hooks)
+            manager.register(entry_point.load())
+            manager.check_pending()
+            offers = [
+                (table, _as_name(name), accept(value))
+                for table, hook, accept in (
+                    (self.processes, manager.hook.diffusions_processes, _as_process_class),
+                    (self.integrators, manager.hook.diffusions_integrators, _as_integrator),
+                    (self.experiments, manager.hook.diffusions_experiments, str),
+                )
+                for offered in hook()
+                for name, value in offered.items()
+            ]
+        except (Exception, SystemExit) as error:
+            self.problems.append(f"{plugin} could not be loaded: {describe(error)}")
+            return
+        if not offers:
+            self.problems.append(f"{plugin} offers nothing. Is @hookimpl missing?")
+        for table, name, value in offers:
+            if name in table:
+                self.problems.append(
+                    f"{plugin} offers {name!r}, which is left out: {table[name].package} has it."
+                )
+            else:
+                table[name] = Entry(value, package)
+
+
+@cache
+def registry() -> Registry:
+    """All that is installed, loaded on first use."""
+    loaded = Registry()
+    # Our own plugins come first, so that no other can take their names.
+    for entry_point in sorted(
+        metadata.entry_points(group=hooks.GROUP),
+        key=lambda point: (_package(point) != DISTRIBUTION, _package(point), point.name),
+    ):
+        loaded.load(entry_point)
+    for problem in loaded.problems:
+        warnings.warn(problem, DiffusionsWarning, stacklevel=3)
+    return loaded
+
+
+def available() -> list[str]:
+    """The names of the registered kinds of process."""
+    return sorted(registry().processes)
+
+
+def create(kind: str, /, **parameters: Any) -> Diffusion:
+    """A process of this kind, from its coefficients or from its law, whichever the names fit."""
+    builders = constructors(_look_up(registry().processes, "kind", kind))
+    signatures = [inspect.signature(builder) for builder in builders]
+    for builder, signature in zip(builders, signatures, strict=True):
+        try:
+            signature.bind(**parameters)
+        except TypeError:
+            continue
+        return builder(**parameters)
+    known = {name: None for signature in signatures for name in signature.parameters}
+    for name in parameters:
+        if name not in known:
+            raise unknown(f"{kind} parameter", name, known)
+    raise InputError(
+        f"{kind} takes {' or '.join(f'({usage(builder)})' for builder in builders)}, "
+        f"but was given ({', '.join(parameters)})."
+    )
+
+
+def register(name: str, plugin: type[Diffusion] | type[Integrator] | Integrator) -> None:
+    """Give a name to a process class or an integrator, replacing one that was given it this way."""
+    cls = plugin if isinstance(plugin, type) else type(plugin)
+    value: object
+    if issubclass(cls, Integrator):
+        table, value = registry().integrators, _as_integrator(plugin)
+    else:
+        table, value = registry().processes, _as_process_class(plugin)
+    _require_not_installed(table, _as_name(name))
+    table[name] = Entry(value, _BY_HAND)
+
+
+def unregister(name: str) -> None:
+    """Remove what `register` gave this name."""
+    tables = (registry().processes, registry().integrators)
+    holders = [table for table in tables if name in table and table[name].package == _BY_HAND]
+    if not holders:
+        for table in tables:
+            _require_not_installed(table, name)
+        names = [key for table in tables for key in table if table[key].package == _BY_HAND]
+        raise unknown("registered name", name, names)
+    for table in holders:
+        del table[name]
+
+
+def constructors(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
+    return [cls, cls.from_law] if hasattr(cls, "from_law") else [cls]
+
+
+def usage(constructor: Callable[..., Diffusion]) -> str:
+    """The names that a constructor takes, with the optional ones in brackets."""
+    return ", ".join(
+        name if parameter.default is parameter.empty else f"[{name}]"
+        for name, parameter in inspect.signature(constructor).parameters.items()
+    )
+
+
+def find_integrator(integrator: str | Integrator) -> GaussianScheme | Sampler:
+    if isinstance(integrator, str):
+        return _as_integrator(_look_up(registry().integrators, "integrator", integrator))
+    return _as_integrator(integrator)
+
+
+def find_experiment(name: str) -> str:
+    return str(_look_up(registry().experiments, "example", name))
+
+
+def name_of(thing: Diffusion | Integrator) -> str:
+    """The registered name of a process's kind or of an integrator, or else that of its class."""
+    for name, entry in (*registry().processes.items(), *registry().integrators.items()):
+        if type(thing) in (entry.value, type(entry.value)):
+            return name
+    return type(thing).__name__
+
+
+def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:
+    if not isinstance(name, str) or name not in table:
+        raise unknown(what, name, sorted(table))
+    return table[name].value
+
+
+def _package(entry_point: metadata.EntryPoint) -> str:
+    return entry_point.dist.name if entry_point.dist else entry_point.module
+
+
+def _require_not_installed(table: Mapping[str, Entry], name: str) -> None:
+    if name in table and table[name].package != _BY_HAND:
+        raise InputError(
+            f"{name!r} is installed, by {table[name].package}, and cannot be replaced or removed. "
+            "Choose another name."
+        )
+
+
+def _as_name(name: object) -> str:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"name = {brief(name)}: it must be text, and not empty.")
+    return name
+
+
+def _as_process_class(value: object) -> type[Diffusion]:
+    if not (isinstance(value, type) and issubclass(value, Diffusion)):
+        raise InputError(f"{brief(value)} is not a subclass of Diffusion.")
+    if inspect.isabstract(value):
+        raise InputError(f"{value.__name__} lacks {', '.join(sorted(value.__abstractmethods__))}.")
+    return value
+
+
+def _as_integrator(value: object) -> GaussianScheme | Sampler:
+    if isinstance(value, type) and issubclass(value, GaussianScheme | Sampler):
+        value = value()
+    if not isinstance(value, GaussianScheme | Sampler):
+        raise InputError(
+            f"integrator = {brief(value)}: it must be a name, a GaussianScheme or a Sampler."
+        )
+    return value

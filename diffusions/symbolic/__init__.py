@@ -1,0 +1,1 @@
+"""Tracing NumPy code into an expression graph, and derivatives of that graph."""

@@ -1,0 +1,32 @@
+"""The processes and experiments that ship with bounded-diffusions."""
+
+from importlib import resources
+
+import diffusions as df
+from diffusions_builtin.beta import Beta
+from diffusions_builtin.dirichlet import Dirichlet
+from diffusions_builtin.generalized_dirichlet import GeneralizedDirichlet
+from diffusions_builtin.jacobi import Jacobi
+from diffusions_builtin.wright_fisher import WrightFisher
+
+__all__ = ["Beta", "Dirichlet", "GeneralizedDirichlet", "Jacobi", "WrightFisher"]
+
+
+@df.hookimpl
+def diffusions_processes() -> dict[str, type[df.Diffusion]]:
+    return {
+        "beta": Beta,
+        "dirichlet": Dirichlet,
+        "generalized-dirichlet": GeneralizedDirichlet,
+        "wright-fisher": WrightFisher,
+        "jacobi": Jacobi,
+    }
+
+
+@df.hookimpl
+def diffusions_experiments() -> dict[str, str]:
+    return {
+        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+        for file in (resources.files(__name__) / "experiments").iterdir()
+        if file.name.endswith(".toml")
+    }

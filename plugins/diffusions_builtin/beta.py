@@ -1,0 +1,67 @@
+"""The beta diffusion."""
+
+from functools import cache
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+import diffusions as df
+from diffusions_builtin import _parameters as parameters
+from diffusions_builtin._parameters import Array
+
+
+@attrs.frozen(init=False)
+class Beta(df.Diffusion):
+    """Independent components in [0, 1], each with a beta invariant.
+
+    dY = b/2 (S - Y) dt + sqrt(kappa Y (1 - Y)) dW
+    """
+
+    b: Array = parameters.array_field()
+    S: Array = parameters.array_field()
+    kappa: Array = parameters.array_field()
+    _law: df.BetaLaw = attrs.field(init=False, eq=False, repr=False)
+
+    def __init__(self, b: ArrayLike, S: ArrayLike, kappa: ArrayLike) -> None:
+        b, S, kappa = parameters.coefficients(b, S, kappa)
+        law = df.BetaLaw(*parameters.shapes_from(b, S, kappa))
+        parameters.assign(self, b=b, S=S, kappa=kappa, _law=law)
+
+    @classmethod
+    def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
+        """The process whose invariant is Beta(alpha, beta). kappa sets its speed."""
+        alpha, beta, kappa = parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa)
+        process = cls(*parameters.coefficients_from(alpha, beta, kappa))
+        return parameters.assign(process, _law=df.BetaLaw(alpha, beta))
+
+    @property
+    def alpha(self) -> Array:
+        return self._law.alpha
+
+    @property
+    def beta(self) -> Array:
+        return self._law.beta
+
+    @property
+    def domain(self) -> df.Box:
+        return _unit_box(self.b.size)
+
+    def drift(self, y: Array) -> Array:
+        return self.b / 2 * (self.S - self.domain.coordinates(y))
+
+    def diffusion(self, y: Array) -> Array:
+        y = self.domain.coordinates(y)
+        return np.sqrt(self.kappa * np.maximum(y * (1 - y), 0))
+
+    def invariant(self) -> df.BetaLaw:
+        return self._law
+
+    def invariant_moments(self) -> df.Moments:
+        return self._law.moments()
+
+
+@cache
+def _unit_box(dim: int) -> df.Box:
+    return df.Box(np.zeros(dim), np.ones(dim))

@@ -1,0 +1,126 @@
+"""The generalized Dirichlet diffusion of Bakosi and Ristorcelli."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+import diffusions as df
+from diffusions_builtin import _parameters as parameters
+from diffusions_builtin._parameters import Array
+
+# The drift is infinite where some R_j with j < K is 0, and a clipped step can land there. With
+# R_j held at this floor the drift is finite and points inward, so the next step leaves again.
+_SMALLEST_REMAINDER = 1e-8
+# Many small remainders would overflow their product.
+_LARGEST_U = 1e280
+
+
+@attrs.frozen(init=False)
+class GeneralizedDirichlet(df.Diffusion):
+    """Parts with a generalized Dirichlet invariant, which allows positive correlations.
+
+    dY_i = U_i/2 {b_i [S_i R_K - (1 - S_i) Y_i] + Y_i R_K sum_{j=i..K-1} c_ij / R_j} dt
+           + sqrt(kappa_i Y_i R_K U_i) dW_i,     U_i = prod_{j=i..K-1} 1 / R_j
+    """
+
+    b: Array = parameters.array_field()
+    S: Array = parameters.array_field()
+    kappa: Array = parameters.array_field()
+    c: Array = parameters.array_field()
+    _law: df.GeneralizedDirichletLaw = attrs.field(init=False, eq=False, repr=False)
+
+    def __init__(
+        self, b: ArrayLike, S: ArrayLike, kappa: ArrayLike, c: ArrayLike | None = None
+    ) -> None:
+        b, S, kappa = parameters.coefficients(b, S, kappa)
+        c = _upper_triangle(c, b.size)
+        parameters.assign(self, b=b, S=S, kappa=kappa, c=c, _law=_law_from(b, S, kappa, c))
+
+    @classmethod
+    def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
+        """The process whose sticks are Beta(alpha_i, beta_i) in the long run, at speeds kappa."""
+        alpha, beta, kappa = parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa)
+        law = df.GeneralizedDirichletLaw(alpha, beta)
+        c = np.triu(np.outer(kappa, 1 - law.gamma))[:-1, :-1]
+        process = cls(*parameters.coefficients_from(alpha, beta[-1], kappa), c)
+        return parameters.assign(process, _law=law)
+
+    @property
+    def alpha(self) -> Array:
+        return self._law.alpha
+
+    @property
+    def beta(self) -> Array:
+        return self._law.beta
+
+    @property
+    def domain(self) -> df.Simplex:
+        return df.Simplex(self.b.size)
+
+    def drift(self, y: Array) -> Array:
+        y, R_K, inverse_R, U = self._terms(y)
+        # c_ij / kappa_i depends on j alone, so one running sum serves every i.
+        c_over_kappa = np.diag(self.c) / self.kappa[:-1]
+        coupling = self.kappa * _from_i_on(np.add, c_over_kappa * inverse_R)
+        return U * (self.b / 2 * (self.S * R_K - (1 - self.S) * y) + y * R_K * coupling / 2)
+
+    def diffusion(self, y: Array) -> Array:
+        y, R_K, _, U = self._terms(y)
+        return np.sqrt(self.kappa * (y * R_K) * U)
+
+    def invariant(self) -> df.GeneralizedDirichletLaw:
+        return self._law
+
+    def invariant_moments(self) -> df.Moments:
+        return self._law.moments()
+
+    def _terms(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """y, R_K, 1 / R_j for j < K, and U."""
+        R = self.domain.remainders(y)
+        inverse_R = 1 / np.maximum(R[..., 1:-1], _SMALLEST_REMAINDER)
+        with np.errstate(over="ignore"):
+            U = np.minimum(_from_i_on(np.multiply, inverse_R), _LARGEST_U)
+        return self.domain.coordinates(y), R[..., -1:], inverse_R, U
+
+
+def _from_i_on(operation: np.ufunc, terms: Array) -> Array:
+    """For i = 1..K, the sum or product of the terms j = i..K-1. At i = K it is empty."""
+    empty = np.full_like(terms, operation.identity, shape=(*terms.shape[:-1], 1))
+    backwards = np.concatenate([empty, terms[..., ::-1]], axis=-1)
+    return operation.accumulate(backwards, axis=-1)[..., ::-1]
+
+
+def _upper_triangle(given: ArrayLike | None, K: int) -> Array:
+    c = df.as_array("c", [] if given is None else given)
+    if K <= 2 and c.size == K - 1:
+        c = c.reshape(K - 1, K - 1)
+    if c.shape != (K - 1, K - 1):
+        found = "is missing" if given is None else f"has shape {c.shape}"
+        needed = f"a {K - 1} x {K - 1} matrix" if K > 1 else "left out"
+        raise df.InputError(f"c {found}: for K = {K} it must be {needed}.")
+    for i, j in np.argwhere(np.tril(c, -1)):
+        raise df.InputError(
+            f"c must be upper triangular, but row {i + 1}, column {j + 1} is {c[i, j]:g}. "
+            "Is it transposed?"
+        )
+    return c
+
+
+def _law_from(b: Array, S: Array, kappa: Array, c: Array) -> df.GeneralizedDirichletLaw:
+    alpha, beta_K = parameters.common_shape("beta_K", b, S, kappa)
+    beta = np.full_like(alpha, beta_K)
+    for j in reversed(range(alpha.size - 1)):
+        ratios = c[: j + 1, j] / kappa[: j + 1]
+        slack = parameters.TOLERANCE * np.maximum(np.abs(ratios), 1)
+        formula = f"1 - gamma_j = c_ij / kappa_i at j = {j + 1}"
+        gamma = 1 - parameters.common_value(formula, "i <= j", ratios, slack)
+        beta[j] = gamma + alpha[j + 1] + beta[j + 1]
+        if beta[j] <= 0:
+            raise df.InputError(
+                f"beta_{j + 1} = gamma_{j + 1} + alpha_{j + 2} + beta_{j + 2} must be above 0, "
+                f"but it is {gamma:.12g} + {alpha[j + 1]:.12g} + {beta[j + 1]:.12g} = "
+                f"{beta[j]:.12g}. No invariant exists: make column {j + 1} of c smaller."
+            )
+    return df.GeneralizedDirichletLaw(alpha, beta)

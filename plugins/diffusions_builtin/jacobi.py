@@ -1,0 +1,68 @@
+"""The multivariate Jacobi diffusion."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+import diffusions as df
+from diffusions_builtin import _parameters as parameters
+from diffusions_builtin._parameters import Array
+
+
+@attrs.frozen(init=False)
+class Jacobi(df.Diffusion):
+    """Shares that revert to pi, with one noise for each part and a Dirichlet invariant.
+
+    dY_i = a (Y_i - pi_i) dt + sqrt(c Y_i) dW_i - Y_i sum_{j=1..K+1} sqrt(c Y_j) dW_j
+    """
+
+    a: float
+    c: float
+    pi: Array = parameters.array_field()
+    _law: df.DirichletLaw = attrs.field(init=False, eq=False, repr=False)
+
+    def __init__(self, a: float, c: float, pi: ArrayLike) -> None:
+        a, c = parameters.scalar("a", a, below=0), parameters.scalar("c", c, above=0)
+        (pi,) = parameters.positive_vectors(pi=pi)
+        if pi.size < 2 or abs(pi.sum() - 1) > parameters.TOLERANCE:
+            raise df.InputError(
+                f"pi must give all K + 1 parts, at least 2, and they must sum to 1 (rounding may "
+                f"account for {parameters.TOLERANCE:g}), but it has length {pi.size} and sums to "
+                f"{pi.sum():.12g}."
+            )
+        parameters.assign(self, a=a, c=c, pi=pi, _law=df.DirichletLaw(-2 * a * pi / c))
+
+    @classmethod
+    def from_law(cls, omega: ArrayLike, c: float = 1.0) -> Self:
+        """The process whose invariant is Dirichlet(omega). c sets its speed."""
+        law, c = df.DirichletLaw(omega), parameters.scalar("c", c, above=0)
+        theta = law.omega.sum()
+        return parameters.assign(cls(-c * theta / 2, c, law.omega / theta), _law=law)
+
+    @property
+    def omega(self) -> Array:
+        return self._law.omega
+
+    @property
+    def domain(self) -> df.Simplex:
+        return df.Simplex(self.pi.size - 1)
+
+    @property
+    def noise_dim(self) -> int:
+        return self.pi.size
+
+    def drift(self, y: Array) -> Array:
+        return self.a * (self.domain.coordinates(y) - self.pi[:-1])
+
+    def noise(self, y: Array, dW: Array) -> Array:
+        parts = self.domain.parts(y)
+        own = np.sqrt(self.c * parts) * dW
+        return (own - parts * np.sum(own, axis=-1, keepdims=True))[..., :-1]
+
+    def invariant(self) -> df.DirichletLaw:
+        return self._law
+
+    def invariant_moments(self) -> df.Moments:
+        return self._law.moments()
