@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,10 +63,10 @@ def as_positive(name: str, value: float) -> float:
     return float(array)
 
 
-def as_count(name: str, value: object, *, least: int = 1) -> int:
+def as_count(name: str, value: Any, *, least: int = 1) -> int:
     """A whole number; 1e4 will do."""
-    if isinstance(value, numbers.Real) and _is_real(value) and value % 1 == 0 and not value < least:
-        return math.floor(value)
+    if _is_real(value) and value % 1 == 0 and value >= least:
+        return int(value)
     raise InputError(f"{name} = {brief(value)}: it must be a whole number, at least {least}.")
 
 

@@ -16,6 +16,7 @@ from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
 from diffusions.model.diffusion import Diffusion
 
 DISTRIBUTION = "bounded-diffusions"
+__version__ = metadata.version(DISTRIBUTION)
 _BY_HAND = "df.register"
 
 
@@ -87,21 +88,17 @@ def available() -> list[str]:
 
 def create(kind: str, /, **parameters: Any) -> Diffusion:
     """A process of this kind, from its coefficients or from its law, whichever the names fit."""
-    builders = constructors(_look_up(registry().processes, "kind", kind))
-    signatures = [inspect.signature(builder) for builder in builders]
-    for builder, signature in zip(builders, signatures, strict=True):
+    for builder in _constructors(kind):
         try:
-            signature.bind(**parameters)
+            inspect.signature(builder).bind(**parameters)
         except TypeError:
             continue
         return builder(**parameters)
-    known = {name: None for signature in signatures for name in signature.parameters}
     for name in parameters:
-        if name not in known:
-            raise unknown(f"{kind} parameter", name, known)
+        if name not in parameter_names(kind):
+            raise unknown(f"{kind} parameter", name, parameter_names(kind))
     raise InputError(
-        f"{kind} takes {' or '.join(f'({usage(builder)})' for builder in builders)}, "
-        f"but was given ({', '.join(parameters)})."
+        f"{kind} takes ({') or ('.join(usages(kind))}), but was given ({', '.join(parameters)})."
     )
 
 
@@ -130,16 +127,21 @@ def unregister(name: str) -> None:
         del table[name]
 
 
-def constructors(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
-    return [cls, cls.from_law] if hasattr(cls, "from_law") else [cls]
+def parameter_names(kind: str) -> list[str]:
+    signatures = map(inspect.signature, _constructors(kind))
+    return list(dict.fromkeys(name for signature in signatures for name in signature.parameters))
 
 
-def usage(constructor: Callable[..., Diffusion]) -> str:
-    """The names that a constructor takes, with the optional ones in brackets."""
-    return ", ".join(
-        name if parameter.default is parameter.empty else f"[{name}]"
-        for name, parameter in inspect.signature(constructor).parameters.items()
+def usages(kind: str) -> list[str]:
+    """The names that each constructor takes, with the optional ones in brackets."""
+    forms = (
+        ", ".join(
+            name if parameter.default is parameter.empty else f"[{name}]"
+            for name, parameter in inspect.signature(constructor).parameters.items()
+        )
+        for constructor in _constructors(kind)
     )
+    return list(dict.fromkeys(forms))
 
 
 def find_integrator(integrator: str | Integrator) -> GaussianScheme | Sampler:
@@ -158,6 +160,11 @@ def name_of(thing: Diffusion | Integrator) -> str:
         if type(thing) in (entry.value, type(entry.value)):
             return name
     return type(thing).__name__
+
+
+def _constructors(kind: str) -> list[Callable[..., Diffusion]]:
+    cls = _look_up(registry().processes, "kind", kind)
+    return [cls, cls.from_law] if hasattr(cls, "from_law") else [cls]
 
 
 def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:

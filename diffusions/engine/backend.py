@@ -41,6 +41,7 @@ class Block(ABC):
 
 class Backend(ABC):
     name: str
+    threaded = True
 
     @abstractmethod
     def block_size(self, particles: int) -> int:

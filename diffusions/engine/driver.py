@@ -75,7 +75,7 @@ class Driver:
                         return
                     if wait([pending[0]], _POLL_SECONDS).done:
                         yield pending.popleft().result()
-                    show(min(self._particle_steps / (particles * self.grid.steps), 0.999))
+                    show(min(self._particle_steps / (particles * self.grid.steps), 0.99))
             finally:
                 self._stop.set()
                 pool.shutdown(cancel_futures=True)
@@ -86,7 +86,8 @@ class Driver:
         most_steps = self.backend.steps_per_call(len(span))
         if self.increments is not None:
             most_steps = min(most_steps, 1 + _RECORD_BUFFER // self.increments[0, rows].size)
-        summaries, recorded = [], 0
+        summaries: list[Summary] = []
+        recorded = 0
         for window in self.grid.windows(most_steps, 1 + _RECORD_BUFFER // (K * len(span))):
             if self._stop.is_set():
                 raise _Stopped

@@ -44,7 +44,7 @@ def _log_lines(label: str) -> Callable[[float], None]:
     def show(share: float) -> None:
         nonlocal due
         if share == 1 or time.monotonic() >= due:
-            print(f"{label}: {share:.1%}", file=sys.stderr, flush=True)
+            print(f"{label}: {share:.0%} done", file=sys.stderr, flush=True)
             due = time.monotonic() + _LINE_SECONDS
 
     return show

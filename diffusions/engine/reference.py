@@ -27,6 +27,9 @@ class _NumpyBackend(Backend):
 
 @attrs.frozen
 class SchemeBackend(_NumpyBackend):
+    # Its many short NumPy calls would only fight over the GIL.
+    threaded = False
+
     step: Step
     noise_dim: int
     boundary: Boundary

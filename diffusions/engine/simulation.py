@@ -152,7 +152,7 @@ class Simulation:
         start = self.start.reader(seed)
         driver = Driver(self.backend, self.grid, start, seed, self.increments, final, paths)
         with progress_display(label) as show:
-            tally = driver.run(threads, show)
+            tally = driver.run(threads if self.backend.threaded else 1, show)
         return Run(
             times=self.grid.times,
             mean=tally.summary.mean,

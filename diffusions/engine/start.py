@@ -1,11 +1,11 @@
 """Where the particles begin."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Self
 
 import attrs
 import numpy as np
-from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array

@@ -48,9 +48,12 @@ class Boundary:
         return (self.domain.dim - 1) * 2.0**-52
 
     def _inside_by(self, y: Array, last_part: float) -> Mask:
+        inside: Mask
         if isinstance(self.domain, Box):
-            return np.all((y >= self.domain.low) & (y <= self.domain.high), axis=-1)
-        return np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= 1 - last_part)
+            inside = np.all((y >= self.domain.low) & (y <= self.domain.high), axis=-1)
+        else:
+            inside = np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= 1 - last_part)
+        return inside
 
     def _into_box(self, box: Box, y: Array) -> Array:
         if self.rule == "reflect":
@@ -69,5 +72,5 @@ class Boundary:
         sums = np.cumsum(parts, axis=-1)
         # Adding 1 rounds the running sums to multiples of 2^-52. Sums of such parts are exact,
         # so in whatever order a hook subtracts them from 1, it never sees a negative remainder.
-        edges = 1 + sums[..., :-1] / sums[..., -1:]
+        edges: Array = 1 + sums[..., :-1] / sums[..., -1:]
         return edges - np.concatenate([np.ones_like(edges[..., :1]), edges[..., :-1]], axis=-1)

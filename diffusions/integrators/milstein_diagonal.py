@@ -65,7 +65,8 @@ def _exact_correction(process: Diffusion) -> Function:
 
 def _differenced_correction(process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
     slopes = [slope[..., m] for m, slope in enumerate(_slopes_along_noises(process, y))]
-    return np.sum(np.stack(slopes, axis=-1) * (dW**2 - dt)[..., None, :], axis=-1) / 2
+    correction: Array = np.sum(np.stack(slopes, axis=-1) * (dW**2 - dt)[..., None, :], axis=-1) / 2
+    return correction
 
 
 def _slopes_along_noises(process: Diffusion, y: Array) -> Iterator[Array]:

@@ -57,7 +57,8 @@ class Diffusion(ABC):
         sigma = self.diffusion(y)
         if sigma.ndim == y.ndim:
             return sigma * dW
-        return np.sum(sigma * dW[..., None, :], axis=-1)
+        product: Array = np.sum(sigma * dW[..., None, :], axis=-1)
+        return product
 
     def covariance(self, y: Array) -> Array:
         """B = sigma sigma^T: (..., K, K)."""

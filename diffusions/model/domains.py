@@ -1,6 +1,7 @@
 """Where a process lives: a simplex or a box."""
 
 from abc import ABC, abstractmethod
+from itertools import accumulate
 from typing import Any, cast
 
 import attrs
@@ -81,13 +82,14 @@ class Simplex(Domain):
         return np.full(self.dim, 1 / (self.dim + 1))
 
     def margins(self, y: ArrayLike) -> Array:
-        y = self.coordinates(y)
-        return np.concatenate([y, 1 - np.sum(y, axis=-1, keepdims=True)], axis=-1)
+        first = _columns(self.coordinates(y))
+        return _from_columns([*first, 1 - sum(first[1:], first[0])])
 
     def parts(self, y: ArrayLike) -> Array:
         """All K + 1 parts, (..., K + 1). Rounding never makes the last one negative."""
-        margins = self.margins(y)
-        return np.concatenate([margins[..., :-1], np.maximum(margins[..., -1:], 0)], axis=-1)
+        parts = self.margins(y)
+        parts[..., -1] = np.maximum(parts[..., -1], 0)
+        return parts
 
     def remainders(self, y: ArrayLike) -> Array:
         """R_0 to R_K, where R_i is what the first i parts leave: (..., K + 1)."""
@@ -129,7 +131,17 @@ class Box(Domain):
 
 def tail_sums(terms: Array) -> Array:
     """Each term plus all after it. Unlike 1 - cumsum, no part can exceed its own tail."""
-    return np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
+    return _from_columns(list(accumulate(_columns(terms)[::-1]))[::-1])
+
+
+def _columns(array: Array) -> list[Array]:
+    """NumPy is slow along a short last axis, so the work is done one coordinate at a time."""
+    return [array[..., i] for i in range(array.shape[-1])]
+
+
+def _from_columns(columns: list[Array]) -> Array:
+    stacked = np.stack(columns)
+    return stacked.transpose(*range(1, stacked.ndim), 0)
 
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
@@ -162,4 +174,5 @@ def interior_points(domain: Domain, count: int) -> Array:
     if isinstance(domain, Box):
         return domain.low + (domain.high - domain.low) * rng.uniform(0.1, 0.9, (count, domain.dim))
     weights = rng.uniform(0.2, 1, (count, domain.dim + 1))
-    return (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
+    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
+    return points

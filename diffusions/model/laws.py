@@ -94,7 +94,8 @@ class GeneralizedDirichletLaw(_BetaFactors):
     @property
     def gamma(self) -> Array:
         """The powers of R_1 to R_K in the density."""
-        return self.beta - np.append((self.alpha + self.beta)[1:], 1)
+        powers: Array = self.beta - np.append((self.alpha + self.beta)[1:], 1)
+        return powers
 
     def logpdf(self, y: ArrayLike) -> Array:
         def factors(parts: Array) -> Array:

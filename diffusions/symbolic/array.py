@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from diffusions.symbolic.graph import Graph, Untraceable
 
-_METHODS_THAT_ARE_FUNCTIONS = frozenset(
-    "all any clip copy cumprod cumsum diagonal dot max mean min prod ravel repeat squeeze sum "
-    "swapaxes take trace".split()
+_METHODS_THAT_ARE_FUNCTIONS = (
+    *("all", "any", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
+    *("prod", "ravel", "repeat", "squeeze", "sum", "swapaxes", "take", "trace"),
 )
 
 
@@ -43,7 +43,7 @@ class Traced(NDArrayOperatorsMixin):
             raise Untraceable(f"an array of {array.dtype}")
         content = array.tobytes()
         nodes = np.empty(array.shape, dtype=object)
-        nodes.flat = [
+        nodes.reshape(-1)[:] = [
             graph.constant(number, (array.dtype.char, content, i) if array.ndim else None)
             for i, number in enumerate(array.ravel().tolist())
         ]
@@ -161,7 +161,7 @@ def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda like, a, axis=None, **options: ufunc.reduce(a, axis=axis, **options)
 
 
-def _filled(like: Traced, a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Traced:
+def _filled(like: Traced, a: Any, fill_value: Any, *_: Any, shape: Any = None, **__: Any) -> Traced:
     nodes = np.broadcast_to(like._nodes_of(fill_value), a.shape if shape is None else shape)
     return Traced(like.graph, nodes.copy())
 

@@ -67,7 +67,7 @@ def trace(function: Callable[..., Any], *widths: int | None) -> Function:
             outputs = Traced.of(graph, function(*arguments)).nodes
     except Exception as error:
         raise Untraceable(_cause(error)) from error
-    return Function(inputs, list(outputs.flat))
+    return Function(inputs, outputs.ravel().tolist())
 
 
 def _cause(error: BaseException) -> str:

@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Untraceable(Exception):
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Operand], Node]:
     def method(self: Node, other: Operand) -> Node:
         if not isinstance(other, Node | int | float | np.generic):
-            return NotImplemented  # type: ignore[no-any-return]
+            return NotImplemented
         return self.graph.apply(name, *((other, self) if reflected else (self, other)))
 
     return method
@@ -225,7 +225,7 @@ def _extreme(loses: Callable[[Node, Node], Node], a: Node, b: Node) -> Node:
     return where(loses(a, b) | (b != b), b, a)
 
 
-_COMPOSITES: dict[str, Callable[..., Any]] = {
+_COMPOSITES: dict[str, Callable[..., Node]] = {
     "maximum": partial(_extreme, operator.lt),
     "minimum": partial(_extreme, operator.gt),
     "greater": operator.gt,

@@ -87,9 +87,11 @@ class GeneralizedDirichlet(df.Diffusion):
 
 def _from_i_on(operation: np.ufunc, terms: Array) -> Array:
     """For i = 1..K, the sum or product of the terms j = i..K-1. At i = K it is empty."""
-    empty = np.full_like(terms, operation.identity, shape=(*terms.shape[:-1], 1))
-    backwards = np.concatenate([empty, terms[..., ::-1]], axis=-1)
-    return operation.accumulate(backwards, axis=-1)[..., ::-1]
+    *outer, count = terms.shape
+    totals = np.full_like(terms, operation.identity, shape=(*outer, count + 1), order="F")
+    for i in reversed(range(count)):
+        totals[..., i] = operation(terms[..., i], totals[..., i + 1])
+    return totals
 
 
 def _upper_triangle(given: ArrayLike | None, K: int) -> Array:

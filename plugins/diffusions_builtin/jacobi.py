@@ -58,8 +58,9 @@ class Jacobi(df.Diffusion):
 
     def noise(self, y: Array, dW: Array) -> Array:
         parts = self.domain.parts(y)
-        own = np.sqrt(self.c * parts) * dW
-        return (own - parts * np.sum(own, axis=-1, keepdims=True))[..., :-1]
+        own: Array = np.sqrt(self.c * parts) * dW
+        total: Array = np.sum(own, axis=-1, keepdims=True)
+        return (own - parts * total)[..., :-1]
 
     def invariant(self) -> df.DirichletLaw:
         return self._law

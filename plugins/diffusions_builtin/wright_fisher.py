@@ -37,13 +37,14 @@ class WrightFisher(df.Diffusion):
         return df.Simplex(self.omega.size - 1)
 
     def drift(self, y: Array) -> Array:
-        return self.omega[:-1] / 2 - self.omega.sum() / 2 * self.domain.coordinates(y)
+        theta = float(self.omega.sum())
+        return self.omega[:-1] / 2 - theta / 2 * self.domain.coordinates(y)
 
     def noise(self, y: Array, dW: Array) -> Array:
         # sigma_ii = sqrt(y_i R_i / R_(i-1)), and sigma_ij = -y_i sigma_jj / R_j for j < i.
         y, R = self.domain.coordinates(y), self.domain.remainders(y)
         inverse_R = 1 / np.maximum(R, _TINY)
-        own = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
+        own: Array = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
         taken = np.cumsum((own * inverse_R[..., 1:])[..., :-1], axis=-1)
         return own - y * np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
 

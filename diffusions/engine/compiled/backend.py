@@ -77,7 +77,7 @@ class _CompiledBlock(Block):
 
     def advance(self, window: Window, increments: Array | None) -> Array:
         packs, K, lanes = self.y.shape
-        records = _aligned((np.count_nonzero(window.recorded), K, packs * lanes))
+        records = _aligned((int(window.recorded.sum()), K, packs * lanes))
         report, rejected = np.zeros(4, dtype=np.int64), np.empty((K, lanes))
         if increments is not None:
             increments = self._packed(np.pad(increments, ((0, 0), (0, 0), (0, 1))))

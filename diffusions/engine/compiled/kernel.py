@@ -17,7 +17,7 @@ from diffusions.engine.streams import sfc64
 ARGUMENTS = {
     "state": F64.as_pointer(),  # (packs, K, lanes)
     "generators": I64.as_pointer(),  # (packs, 3, lanes)
-    "noise": F64.as_pointer(),  # (packs, M + 1, lanes), or the caller's (steps, packs, M + 1, lanes)
+    "noise": F64.as_pointer(),  # (packs, M + 1, lanes), or the caller's for each step
     "draws": I64,  # 1 to draw normals, 0 to use the caller's increments
     "constants": F64.as_pointer(),
     "particles": I64,

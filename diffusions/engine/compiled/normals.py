@@ -45,7 +45,7 @@ def _polynomials() -> tuple[list[float], list[float], list[float]]:
     """-2 log(1 + t) / t in t; sin(x) / x and cos(x) in x^2. Each is good to 2e-7."""
 
     def fit(function: Callable[[Array], Array], degree: int, *domain: float) -> list[float]:
-        series = Chebyshev.interpolate(function, degree, domain=list(domain))  # type: ignore[call-overload]
+        series = Chebyshev.interpolate(function, degree, domain=list(domain))
         return [float(c) for c in series.convert(kind=Polynomial).coef]
 
     return (

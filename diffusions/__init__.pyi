@@ -1,0 +1,62 @@
+# Every name that `diffusions` promises to keep.
+
+from .arguments import as_array
+from .engine.run import Run
+from .engine.simulation import simulate
+from .errors import (
+    DiffusionsError,
+    DiffusionsWarning,
+    InputError,
+    NoInvariant,
+    SimulationError,
+)
+from .harness.checking import check, compare
+from .harness.findings import Estimate, Finding
+from .harness.reports import Comparison, Report
+from .hooks import hookimpl
+from .integrators.base import GaussianScheme, Integrator, Order, Sampler
+from .integrators.euler_maruyama import EulerMaruyama
+from .integrators.milstein_diagonal import MilsteinDiagonal
+from .model.diffusion import Diffusion
+from .model.domains import Box, Domain, Simplex
+from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
+from .model.moments import Moments
+from .registry import __version__, available, create, register, unregister
+
+__all__ = [
+    "BetaLaw",
+    "Box",
+    "Comparison",
+    "Diffusion",
+    "DiffusionsError",
+    "DiffusionsWarning",
+    "DirichletLaw",
+    "Domain",
+    "Estimate",
+    "EulerMaruyama",
+    "Finding",
+    "GaussianScheme",
+    "GeneralizedDirichletLaw",
+    "InputError",
+    "Integrator",
+    "Law",
+    "MilsteinDiagonal",
+    "Moments",
+    "NoInvariant",
+    "Order",
+    "Report",
+    "Run",
+    "Sampler",
+    "Simplex",
+    "SimulationError",
+    "__version__",
+    "as_array",
+    "available",
+    "check",
+    "compare",
+    "create",
+    "hookimpl",
+    "register",
+    "simulate",
+    "unregister",
+]

@@ -1,0 +1,3 @@
+from diffusions.cli import main
+
+main()

@@ -1,0 +1,161 @@
+"""The commands that simulate."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from diffusions import registry
+from diffusions.arguments import as_seed
+from diffusions.cli.output import show, working
+from diffusions.engine.simulation import Simulation, boundary_advice
+from diffusions.errors import DiffusionsWarning, InputError, brief
+from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
+from diffusions.files.values import from_argument
+from diffusions.files.writing import require_writable
+from diffusions.harness.checking import Trial
+from diffusions.harness.reports import Comparison
+from diffusions.harness.settings import Settings
+from diffusions.harness.subject import Subject
+from diffusions.report.data import report_data, run_data, series_data
+from diffusions.report.terminal import comparison_view, plain, run_view
+
+_EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
+_FIGURE_TYPES = (".png", ".svg", ".pdf")
+
+
+@attrs.frozen
+class Options:
+    out: str | None
+    as_json: bool
+    seed: int | None
+    threads: int | None
+    backend: str
+
+
+def run(file: Path | None, example: str | None, options: Options) -> None:
+    with working():
+        name, members = _load(file, example, options)
+        figure = None if options.out is None else _figure_path(options.out, name)
+        simulations = [_simulation(member, options) for member in members]
+        results, views, series = [], [], []
+        for member, simulation in zip(members, simulations, strict=True):
+            title = f"{member.label}, {member.integrator}"
+            with located(member.place):
+                result = simulation.run(member.seed, threads=options.threads, label=title)
+            if (advice := boundary_advice(result)) is not None:
+                warnings.warn(f"{title}: {advice}", DiffusionsWarning, stacklevel=1)
+            results.append(
+                {
+                    "label": member.label,
+                    "kind": registry.name_of(member.process),
+                    "integrator": member.integrator,
+                    **run_data(result, member.settings),
+                    "series": series_data(result),
+                }
+            )
+            views.append(run_view(title, result, member.settings))
+            series.append(
+                (member.label, member.integrator, result, Subject(member.process).moments)
+            )
+    _finish({"results": results}, views, series, figure, options)
+
+
+def compare(file: Path | None, example: str | None, options: Options) -> int:
+    with working():
+        name, members = _load(file, example, options)
+    return _judge(members, _figure_path(options.out or ".", name), options)
+
+
+def check(
+    kind: str,
+    assignments: list[str],
+    integrator: str,
+    settings: Mapping[str, str | None],
+    options: Options,
+) -> int:
+    parameters = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals or name in parameters:
+            raise InputError(f"{brief(assignment)}: give each parameter once, as NAME=VALUE.")
+        parameters[name] = from_argument(name, text)
+    given = {name: from_argument(name, text) for name, text in settings.items() if text is not None}
+    with working():
+        process = registry.create(kind, **parameters)
+    member = Member(kind, kind, process, integrator, Settings(**given), as_seed(options.seed))
+    figure = None if options.out is None else _figure_path(options.out, kind)
+    return _judge([member], figure, options)
+
+
+def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
+    trials, reports = [], []
+    with working():
+        for m in members:
+            with located(m.place):
+                trials.append(
+                    Trial.prepare(m.label, m.process, m.integrator, m.settings, options.backend)
+                )
+        for m, trial in zip(members, trials, strict=True):
+            with located(m.place):
+                reports.append(trial.carry_out(as_seed(m.seed), options.threads, progress=True))
+    comparison = Comparison(tuple(reports))
+    data = {"verdict": comparison.verdict, "results": [report_data(report) for report in reports]}
+    series = [(r.label, r.integrator, r.run, r.invariant_moments) for r in reports]
+    _finish(data, [comparison_view(comparison)], series, figure, options)
+    return _EXIT_STATUS[comparison.verdict]
+
+
+def _finish(
+    data: dict[str, Any], views: list[Any], series: list[Any], figure: Path | None, options: Options
+) -> None:
+    """The numbers are shown even if the figure cannot be written."""
+    written = None
+    try:
+        if figure is not None:
+            from diffusions.report.figure import Series, write_figure
+
+            write_figure([Series(*one) for one in series], figure)
+            written = str(figure)
+            views.append(plain(f"Wrote {written}"))
+    finally:
+        show(options.as_json, {**data, "figure": written}, *views)
+
+
+def _load(file: Path | None, example: str | None, options: Options) -> tuple[str, list[Member]]:
+    if file is not None and example is None:
+        name, members = file.stem, read_experiment(file)
+    elif example is not None and file is None:
+        name, members = example, parse_experiment(registry.find_experiment(example), example)
+    else:
+        raise InputError("Give either an experiment FILE or --example NAME.")
+    seed = as_seed(options.seed)
+    return name, [
+        member
+        if member.seed is not None and options.seed is None
+        else attrs.evolve(member, seed=seed)
+        for member in members
+    ]
+
+
+def _simulation(member: Member, options: Options) -> Simulation:
+    settings = attrs.asdict(member.settings, recurse=False)
+    with located(member.place):
+        for name in ("start", "t_end"):
+            if settings[name] is None:
+                raise InputError(f"{name} is missing. 'run' needs it; 'compare' can pick it.")
+        return Simulation.prepare(
+            member.process, integrator=member.integrator, backend=options.backend, **settings
+        )
+
+
+def _figure_path(out: str, name: str) -> Path:
+    path = Path(out)
+    if path.is_dir() or not path.suffix or out.endswith(("/", "\\")):
+        path /= f"{name}.png"
+    elif path.suffix.lower() not in _FIGURE_TYPES:
+        raise InputError(f"--out {out}: it must be a folder, or end in {', '.join(_FIGURE_TYPES)}.")
+    require_writable(path)
+    return path

@@ -1,0 +1,96 @@
+"""Experiment files: TOML that says which processes to run, and how."""
+
+import difflib
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from diffusions import registry
+from diffusions.arguments import as_count
+from diffusions.errors import InputError, brief, describe, unknown
+from diffusions.files.values import with_numbers
+from diffusions.harness.settings import Settings
+from diffusions.model.diffusion import Diffusion
+
+_RUN_KEYS = tuple(attrs.fields_dict(Settings))
+_SHARED_KEYS = (*_RUN_KEYS, "seed", "integrators")
+
+
+@attrs.frozen(eq=False)
+class Member:
+    """One process under one integrator. `place` says where in the file it stands."""
+
+    place: str
+    label: str
+    process: Diffusion
+    integrator: str
+    settings: Settings
+    seed: int | None
+
+
+def read_experiment(path: Path) -> list[Member]:
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    return parse_experiment(text, str(path))
+
+
+def parse_experiment(text: str, source: str) -> list[Member]:
+    with located(source):
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"This is not valid TOML: {error}.") from error
+        _require_known(document, (*_SHARED_KEYS, "process"))
+        tables = document.pop("process", None)
+        if not (isinstance(tables, list) and tables and all(isinstance(t, dict) for t in tables)):
+            raise InputError("It needs at least one [[process]] table, in double brackets.")
+    members: list[Member] = []
+    for number, table in enumerate(tables, start=1):
+        place = f"{source}, process {brief(table.get('label', number))}"
+        with located(place):
+            members += _members(document | table, place, number, {m.label for m in members})
+    return members
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Says where in the input an error comes from, whoever's code raised it."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"{place}: {describe(error)}") from error
+
+
+def _members(table: dict[str, Any], place: str, number: int, taken: set[str]) -> list[Member]:
+    if "kind" not in table:
+        if near := difflib.get_close_matches("kind", [key.lower() for key in table], n=1):
+            raise unknown("key", near[0], ["kind"])
+        raise InputError(f"kind is missing. Choose from: {', '.join(registry.available())}.")
+    kind = table["kind"]
+    _require_known(table, (*registry.parameter_names(kind), "kind", "label", *_SHARED_KEYS))
+    del table["kind"]
+    label = table.pop("label", f"{kind} {number}" if kind in taken else kind)
+    if not isinstance(label, str) or label in taken:
+        raise InputError(f"label = {brief(label)}: it must be text that no other process has.")
+    integrators = table.pop("integrators", ["euler-maruyama"])
+    if not isinstance(integrators, list) or not integrators:
+        raise InputError(f"integrators = {brief(integrators)}: it must be a list of names.")
+    values = {key: with_numbers(key, value) for key, value in table.items()}
+    seed = as_count("seed", values.pop("seed"), least=0) if "seed" in values else None
+    settings = Settings(**{key: values.pop(key) for key in _RUN_KEYS if key in values})
+    process = registry.create(kind, **values)
+    return [Member(place, label, process, name, settings, seed) for name in integrators]
+
+
+def _require_known(table: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            raise unknown("key", key, known)

@@ -1,0 +1,1 @@
+"""Judging a process and its integration against what is known exactly."""

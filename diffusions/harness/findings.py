@@ -1,0 +1,46 @@
+"""What a check says, and the standards that every check is held to."""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+import attrs
+
+Verdict: TypeAlias = Literal["pass", "fail", "inconclusive", "skipped"]
+
+FALSE_ALARM_RATE = 0.001
+"""The chance that sampling noise alone fails a report, at most."""
+STEP_ALLOWANCE = 0.02
+"""The bias that a good run may have: in standard deviations for a mean, else as a share of them."""
+COARSEST_RESOLUTION = 0.25
+"""A check that could overlook a larger error than this, in the same units, is inconclusive."""
+
+
+@attrs.frozen
+class Estimate:
+    """One simulated number beside its exact value. It fails if they differ by over `tolerance`."""
+
+    name: str
+    simulated: float
+    exact: float
+    standard_error: float
+    tolerance: float
+    verdict: Verdict
+
+
+@attrs.frozen
+class Finding:
+    """The outcome of one check. `resolution` is the largest error that it could have overlooked."""
+
+    name: str
+    verdict: Verdict
+    message: str
+    resolution: float | None = attrs.field(default=None, kw_only=True)
+    estimates: tuple[Estimate, ...] = attrs.field(default=(), kw_only=True, repr=False)
+
+
+def overall(verdicts: Iterable[Verdict]) -> Verdict:
+    """The worst of the verdicts. Where nothing could be checked, nothing is shown."""
+    found = set(verdicts)
+    if "fail" in found:
+        return "fail"
+    return "pass" if found - {"skipped"} == {"pass"} else "inconclusive"
