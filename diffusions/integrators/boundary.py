@@ -1,6 +1,6 @@
 """What happens to a step that leaves the domain. Plain NumPy, traced like a hook."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, cast, get_args
 
 import attrs
 import numpy as np
@@ -48,12 +48,9 @@ class Boundary:
         return (self.domain.dim - 1) * 2.0**-52
 
     def _inside_by(self, y: Array, last_part: float) -> Mask:
-        inside: Mask
         if isinstance(self.domain, Box):
-            inside = np.all((y >= self.domain.low) & (y <= self.domain.high), axis=-1)
-        else:
-            inside = np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= 1 - last_part)
-        return inside
+            return cast(Mask, np.all((y >= self.domain.low) & (y <= self.domain.high), axis=-1))
+        return cast(Mask, np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= 1 - last_part))
 
     def _into_box(self, box: Box, y: Array) -> Array:
         if self.rule == "reflect":
@@ -73,4 +70,4 @@ class Boundary:
         # Adding 1 rounds the running sums to multiples of 2^-52. Sums of such parts are exact,
         # so in whatever order a hook subtracts them from 1, it never sees a negative remainder.
         edges: Array = 1 + sums[..., :-1] / sums[..., -1:]
-        return edges - np.concatenate([np.ones_like(edges[..., :1]), edges[..., :-1]], axis=-1)
+        return np.diff(edges, prepend=np.ones_like(edges[..., :1]))

@@ -1,6 +1,6 @@
 """A traced function of one particle, which can be run on many, traced again, or compiled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -78,11 +78,11 @@ def _cause(error: BaseException) -> str:
     return f"an operation that raised {describe(error)}"
 
 
-def require_agreement(traced: Array, direct: Array, sizes: Sequence[Array] = ()) -> None:
+def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None:
     """A trace sees one particle, once. Code that mixes particles or keeps state would fool it."""
     finite = np.isfinite(direct)
-    scale = max(np.max(np.abs(array[finite]), initial=0) for array in (direct, *sizes))
-    if not np.allclose(traced[finite], direct[finite], rtol=0, atol=1e-9 * scale):
+    tolerance = 1e-9 * np.max(np.abs(direct[finite]), initial=0) + rounding
+    if not np.allclose(traced[finite], direct[finite], rtol=0, atol=tolerance):
         raise Untraceable(
             "code whose trace gives other values than NumPy does (it may mix particles, "
             "draw random numbers or keep state)"

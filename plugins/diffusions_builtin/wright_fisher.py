@@ -46,7 +46,8 @@ class WrightFisher(df.Diffusion):
         inverse_R = 1 / np.maximum(R, _TINY)
         own: Array = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
         taken = np.cumsum((own * inverse_R[..., 1:])[..., :-1], axis=-1)
-        return own - y * np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
+        before: Array = np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
+        return own - y * before
 
     def invariant(self) -> df.DirichletLaw:
         return df.DirichletLaw(self.omega)

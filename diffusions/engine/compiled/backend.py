@@ -156,4 +156,4 @@ def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend, dt: 
         found = block.state
     except FatalStep:
         found = np.full_like(y[clear], np.nan)
-    require_agreement(found - y[clear], (expected - y)[clear], [1e-5 * y])
+    require_agreement(found - y[clear], (expected - y)[clear], 1e-14 * np.abs(y).max())

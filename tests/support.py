@@ -1,0 +1,132 @@
+"""Processes and statistics that several test files use."""
+
+import subprocess
+import sys
+from fractions import Fraction as F
+
+import attrs
+import numpy as np
+from scipy import stats
+
+import diffusions as df
+
+SCHEMES = ["euler-maruyama", "milstein-diagonal"]
+BACKENDS = ["compiled", "numpy"]
+KINDS = ["beta", "dirichlet", "generalized-dirichlet", "wright-fisher", "jacobi"]
+
+# A statistical assertion on right code fails for one seed in this many.
+ONE_IN = 100_000
+
+# c_11, beta_1, means, variances and covariance, from Bakosi and Ristorcelli (2013).
+PAPER_TABLE = [
+    (F(1, 80), 5, (F(1, 2), F(1, 5)), (F(1, 44), F(4, 275)), F(-1, 110)),
+    (F(-1, 80), 7, (F(5, 12), F(7, 30)), (F(35, 1872), F(203, 11700)), F(-7, 936)),
+    (F(-1, 4), 26, (F(5, 31), F(52, 155)), (F(65, 15376), F(11141, 384400)), F(-13, 7688)),
+]
+PAPER_COEFFICIENTS = {"b": [1 / 10, 3 / 2], "S": [5 / 8, 2 / 5], "kappa": [1 / 80, 3 / 10]}
+
+
+def paper_case(c):
+    return df.create("generalized-dirichlet", **PAPER_COEFFICIENTS, c=[[c]])
+
+
+def typical(kind, K):
+    """A process that is not stiff and seldom reaches a face, with no two parameters alike."""
+    alpha, kappa = 3 + np.arange(K) / 2, 1 - np.arange(K) / (3 * K)
+    omega = np.append(alpha, 2 * alpha.sum() + 1)
+    beta = np.cumsum(omega[::-1])[::-1][1:] + np.arange(K)[::-1]
+    parameters = {
+        "beta": {"alpha": alpha, "beta": alpha[::-1] + 1, "kappa": kappa},
+        "dirichlet": {"omega": omega, "kappa": kappa},
+        "generalized-dirichlet": {"alpha": alpha, "beta": beta, "kappa": kappa},
+        "wright-fisher": {"omega": omega},
+        "jacobi": {"omega": omega, "c": 0.7},
+    }
+    return df.create(kind, **parameters[kind])
+
+
+def corners(domain):
+    """The vertices of a simplex or two of a box, and points on the faces between them."""
+    if isinstance(domain, df.Box):
+        vertices = np.array([domain.low, domain.high])
+    else:
+        vertices = np.eye(domain.dim + 1)[:, :-1]
+    return np.array([w * a + (1 - w) * b for a in vertices for b in vertices for w in (0.2, 0.5)])
+
+
+def z_limit(tests=1):
+    """How many standard errors the largest of several normal errors may be."""
+    return stats.norm.isf(0.5 / ONE_IN / tests)
+
+
+def assert_mean(terms, expected, bias=0.0):
+    """The mean over the first axis is `expected`, to within its standard error and a known bias."""
+    error = terms.std(axis=0, ddof=1) / np.sqrt(len(terms))
+    gap = np.abs(terms.mean(axis=0) - expected)
+    assert np.all(gap <= z_limit(gap.size) * error + bias), (gap, error)
+
+
+def assert_moments(y, mean, covariance, relative_bias=0.0):
+    sd = np.sqrt(np.diag(covariance))
+    assert_mean(y, mean, relative_bias * sd)
+    d = y - mean
+    assert_mean(d[:, :, None] * d[:, None, :], covariance, relative_bias * np.outer(sd, sd))
+
+
+def assert_law(sample, cdf):
+    assert stats.kstest(sample, cdf).pvalue > 1 / ONE_IN
+
+
+def command(*arguments, cwd, env=None):
+    """Run `diffusions` as a user does."""
+    return subprocess.run(
+        [sys.executable, "-m", "diffusions", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=env,
+        check=False,
+    )
+
+
+@attrs.frozen
+class Custom(df.Diffusion):
+    """A process put together from functions."""
+
+    where: df.Domain
+    a: object
+    sigma: object
+    moments: object = None
+
+    @property
+    def domain(self):
+        return self.where
+
+    def drift(self, y):
+        return self.a(y)
+
+    def diffusion(self, y):
+        return self.sigma(y)
+
+    def invariant_moments(self):
+        if self.moments is None:
+            raise df.NoInvariant("It has none.")
+        return self.moments
+
+
+def brownian(K, width=1e6):
+    return Custom(df.Box([-width] * K, [width] * K), np.zeros_like, np.ones_like)
+
+
+def strict(process):
+    """The same process, with hooks that raise outside the domain."""
+
+    def guarded(hook):
+        def call(y):
+            if np.any(process.domain.margins(y) < 0):
+                raise AssertionError("A hook was called outside the domain.")
+            return hook(y)
+
+        return call
+
+    return Custom(process.domain, guarded(process.drift), guarded(process.diffusion))
