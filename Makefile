@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint validate benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
@@ -15,6 +15,9 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+validate: $(VENV)/.with-test
+	PYTHONPATH=tests $(BIN)/python tests/validation/study.py
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python tests/benchmarks/speed.py

@@ -12,7 +12,9 @@ from .errors import (
 )
 from .harness.checking import check, compare
 from .harness.findings import Estimate, Finding
+from .harness.orders import MeasuredOrder, measure_order
 from .harness.reports import Comparison, Report
+from .harness.sameness import Sameness, sameness
 from .hooks import hookimpl
 from .integrators.base import GaussianScheme, Integrator, Order, Sampler
 from .integrators.euler_maruyama import EulerMaruyama
@@ -22,6 +24,8 @@ from .model.domains import Box, Domain, Simplex
 from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
 from .model.moments import Moments
 from .registry import __version__, available, create, register, unregister
+from .report.plots import plot_correlation, plot_marginal, plot_moments, plot_ternary
+from .theory.moment_equations import moments_at
 
 __all__ = [
     "BetaLaw",
@@ -40,12 +44,14 @@ __all__ = [
     "InputError",
     "Integrator",
     "Law",
+    "MeasuredOrder",
     "MilsteinDiagonal",
     "Moments",
     "NoInvariant",
     "Order",
     "Report",
     "Run",
+    "Sameness",
     "Sampler",
     "Simplex",
     "SimulationError",
@@ -56,7 +62,14 @@ __all__ = [
     "compare",
     "create",
     "hookimpl",
+    "measure_order",
+    "moments_at",
+    "plot_correlation",
+    "plot_marginal",
+    "plot_moments",
+    "plot_ternary",
     "register",
+    "sameness",
     "simulate",
     "unregister",
 ]

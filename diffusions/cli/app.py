@@ -18,7 +18,9 @@ File = Annotated[Path | None, typer.Argument(metavar="[FILE]", help="An experime
 Example = Annotated[str | None, typer.Option(metavar="NAME", help="A shipped experiment instead.")]
 Out = Annotated[
     str | None,
-    typer.Option(metavar="PATH", help="Where the figure goes: a .png, .svg or .pdf, or a folder."),
+    typer.Option(
+        metavar="PATH", help="A figure (.png, .svg, .pdf), a report (.html), or a folder."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="The seed, in place of any other.")]
@@ -87,7 +89,7 @@ def compare(
     threads: Threads = None,
     backend: Backend = "auto",
 ) -> None:
-    """Simulate an experiment, check each process, and draw them side by side."""
+    """Simulate an experiment, and check its processes side by side."""
     from diffusions.cli import running
 
     options = running.Options(out, as_json, seed, threads, backend)

@@ -1,11 +1,12 @@
 """The commands that simulate."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import attrs
+from rich.console import RenderableType
 
 from diffusions import registry
 from diffusions.arguments import as_seed
@@ -15,15 +16,16 @@ from diffusions.errors import DiffusionsWarning, InputError, brief
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
 from diffusions.files.values import from_argument
 from diffusions.files.writing import require_writable
-from diffusions.harness.checking import Trial
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
-from diffusions.harness.subject import Subject
+from diffusions.harness.trial import Candidate, Trial
 from diffusions.report.data import report_data, run_data, series_data
 from diffusions.report.terminal import comparison_view, plain, run_view
+from diffusions.theory.subject import Subject
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
 _FIGURE_TYPES = (".png", ".svg", ".pdf")
+_REPORT_TYPES = (".html", *_FIGURE_TYPES)
 
 
 @attrs.frozen
@@ -38,9 +40,9 @@ class Options:
 def run(file: Path | None, example: str | None, options: Options) -> None:
     with working():
         name, members = _load(file, example, options)
-        figure = None if options.out is None else _figure_path(options.out, name)
+        figure = None if options.out is None else _output_path(options.out, name, _FIGURE_TYPES)
         simulations = [_simulation(member, options) for member in members]
-        results, views, series = [], [], []
+        results, views, runs = [], [], []
         for member, simulation in zip(members, simulations, strict=True):
             title = f"{member.label}, {member.integrator}"
             with located(member.place):
@@ -52,21 +54,29 @@ def run(file: Path | None, example: str | None, options: Options) -> None:
                     "label": member.label,
                     "kind": registry.name_of(member.process),
                     "integrator": member.integrator,
-                    **run_data(result, member.settings),
+                    **run_data(result, member.settings, result.seed),
                     "series": series_data(result),
                 }
             )
             views.append(run_view(title, result, member.settings))
-            series.append(
-                (member.label, member.integrator, result, Subject(member.process).moments)
-            )
-    _finish({"results": results}, views, series, figure, options)
+            runs.append(result)
+
+    def write(path: Path) -> None:
+        from diffusions.report.figure import write_figure
+        from diffusions.report.plots import Series
+
+        pairs = zip(members, runs, strict=True)
+        write_figure(
+            [Series(m.label, m.integrator, r, Subject(m.process).moments) for m, r in pairs], path
+        )
+
+    _finish({"results": results}, views, write, figure, options)
 
 
 def compare(file: Path | None, example: str | None, options: Options) -> int:
     with working():
         name, members = _load(file, example, options)
-    return _judge(members, _figure_path(options.out or ".", name), options)
+    return _judge(members, _output_path(options.out or ".", name, _REPORT_TYPES), options)
 
 
 def check(
@@ -86,42 +96,55 @@ def check(
     with working():
         process = registry.create(kind, **parameters)
     member = Member(kind, kind, process, integrator, Settings(**given), as_seed(options.seed))
-    figure = None if options.out is None else _figure_path(options.out, kind)
+    figure = None if options.out is None else _output_path(options.out, kind, _REPORT_TYPES)
     return _judge([member], figure, options)
 
 
 def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
+    candidates = {m.label: Candidate.of(m.label, m.process, as_seed(m.seed)) for m in members}
     trials, reports = [], []
     with working():
         for m in members:
             with located(m.place):
-                trials.append(
-                    Trial.prepare(m.label, m.process, m.integrator, m.settings, options.backend)
-                )
+                candidate = candidates[m.label]
+                trials.append(Trial.prepare(candidate, m.integrator, m.settings, options.backend))
         for m, trial in zip(members, trials, strict=True):
             with located(m.place):
-                reports.append(trial.carry_out(as_seed(m.seed), options.threads, progress=True))
+                reports.append(trial.carry_out(options.threads, progress=True))
     comparison = Comparison(tuple(reports))
+
+    def write(path: Path) -> None:
+        from diffusions.report.figure import write_figure
+        from diffusions.report.plots import Series
+
+        if path.suffix.lower() == ".html":
+            comparison.write_html(path)
+        else:
+            write_figure([Series.of(report) for report in reports if report.run], path)
+
+    if figure is not None and figure.suffix.lower() != ".html" and not any(r.run for r in reports):
+        figure = None
     data = {"verdict": comparison.verdict, "results": [report_data(report) for report in reports]}
-    series = [(r.label, r.integrator, r.run, r.invariant_moments) for r in reports]
-    _finish(data, [comparison_view(comparison)], series, figure, options)
+    _finish(data, [comparison_view(comparison)], write, figure, options)
     return _EXIT_STATUS[comparison.verdict]
 
 
 def _finish(
-    data: dict[str, Any], views: list[Any], series: list[Any], figure: Path | None, options: Options
+    data: dict[str, Any],
+    views: list[RenderableType],
+    write: Callable[[Path], None],
+    path: Path | None,
+    options: Options,
 ) -> None:
-    """The numbers are shown even if the figure cannot be written."""
+    """The numbers are shown even if the file cannot be written."""
     written = None
     try:
-        if figure is not None:
-            from diffusions.report.figure import Series, write_figure
-
-            write_figure([Series(*one) for one in series], figure)
-            written = str(figure)
+        if path is not None:
+            write(path)
+            written = str(path)
             views.append(plain(f"Wrote {written}"))
     finally:
-        show(options.as_json, {**data, "figure": written}, *views)
+        show(options.as_json, {**data, "file": written}, *views)
 
 
 def _load(file: Path | None, example: str | None, options: Options) -> tuple[str, list[Member]]:
@@ -151,11 +174,11 @@ def _simulation(member: Member, options: Options) -> Simulation:
         )
 
 
-def _figure_path(out: str, name: str) -> Path:
+def _output_path(out: str, name: str, types: tuple[str, ...]) -> Path:
     path = Path(out)
     if path.is_dir() or not path.suffix or out.endswith(("/", "\\")):
         path /= f"{name}.png"
-    elif path.suffix.lower() not in _FIGURE_TYPES:
-        raise InputError(f"--out {out}: it must be a folder, or end in {', '.join(_FIGURE_TYPES)}.")
+    elif path.suffix.lower() not in types:
+        raise InputError(f"--out {out}: it must be a folder, or end in {', '.join(types)}.")
     require_writable(path)
     return path

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from functools import reduce
@@ -49,7 +49,8 @@ class Driver:
     seed: int
     increments: Array | None
     final: Array
-    paths: Array | None
+    paths: Mapping[int, Array]
+    """Where to put the states of a record, for those that are kept."""
     _stop: threading.Event = attrs.field(init=False, factory=threading.Event)
     _lock: threading.Lock = attrs.field(init=False, factory=threading.Lock)
     _particle_steps: int = attrs.field(init=False, default=0)
@@ -101,8 +102,9 @@ class Driver:
                 raise self._explain(fatal, span) from None
             if len(records) or not summaries:
                 summaries.append(Summary.of(records))
-            if self.paths is not None:
-                self.paths[recorded : recorded + len(records), rows] = records.swapaxes(1, 2)
+            for number, record in enumerate(records if self.paths else (), start=recorded):
+                if number in self.paths:
+                    self.paths[number][rows] = record.T
             recorded += len(records)
             with self._lock:
                 self._particle_steps += steps * len(span)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Self
 
 import attrs
@@ -76,7 +77,8 @@ def simulate(
         increments=increments,
     )
     label = name_of(process) if progress else None
-    run = simulation.run(rng, threads=threads, keep_paths=keep_paths, label=label)
+    kept = range(len(simulation.grid.times)) if keep_paths else None
+    run = simulation.run(rng, threads=threads, kept=kept, label=label)
     if (advice := boundary_advice(run)) is not None:
         warnings.warn(advice, DiffusionsWarning, stacklevel=2)
     return run
@@ -114,15 +116,13 @@ class Simulation:
         integrator: str | Integrator,
         boundary: str = "clip",
         save_at: ArrayLike | None = None,
-        backend: str = "auto",
+        backend: str | Backend = "auto",
         increments: ArrayLike | None = None,
     ) -> Self:
         require_process(process)
         require_hook_shapes(process)
         method = serving_integrator(process, integrator)
         rule = Boundary(process.domain, as_rule(boundary))
-        if backend not in _BACKENDS:
-            raise unknown("backend", backend, _BACKENDS)
         t_end = arguments.as_positive("t_end", t_end)
         if dt is not None:
             dt = arguments.as_positive("dt", dt)
@@ -132,25 +132,28 @@ class Simulation:
         origin = Start.read(process, start)
         dW = None if increments is None else _read_increments(increments, grid, process, method)
         count = _count_particles(particles, origin, dW)
-        return cls(origin, grid, count, dW, _choose_backend(backend, process, method, rule, grid))
+        if not isinstance(backend, Backend):
+            backend = choose_backend(backend, process, method, rule)
+        return cls(origin, grid, count, dW, backend)
 
     def run(
         self,
         rng: RandomSource,
         *,
         threads: int | None = None,
-        keep_paths: bool = False,
+        kept: Sequence[int] | None = None,
         label: str | None = None,
     ) -> Run:
-        """With a label, progress is shown."""
+        """`paths` gets the records whose numbers are in `kept`. With a label, progress is shown."""
         threads = _usable_cores() if threads is None else arguments.as_count("threads", threads)
         seed = arguments.as_seed(rng)
         shape = (self.particles, self.start.domain.dim)
         final = _allocate(shape, "Use fewer particles.")
         advice = "Use fewer particles or saved times, or keep_paths=False."
-        paths = _allocate((len(self.grid.times), *shape), advice) if keep_paths else None
+        paths = None if kept is None else _allocate((len(kept), *shape), advice)
+        places = {} if paths is None else dict(zip(kept or (), paths, strict=True))
         start = self.start.reader(seed)
-        driver = Driver(self.backend, self.grid, start, seed, self.increments, final, paths)
+        driver = Driver(self.backend, self.grid, start, seed, self.increments, final, places)
         with progress_display(label) as show:
             tally = driver.run(threads if self.backend.threaded else 1, show)
         return Run(
@@ -181,9 +184,11 @@ def needs_dt(method: Integrator) -> bool:
     return not isinstance(method, Sampler) or method.needs_dt
 
 
-def _choose_backend(
-    name: str, process: Diffusion, method: GaussianScheme | Sampler, rule: Boundary, grid: TimeGrid
+def choose_backend(
+    name: str, process: Diffusion, method: GaussianScheme | Sampler, rule: Boundary
 ) -> Backend:
+    if name not in _BACKENDS:
+        raise unknown("backend", name, _BACKENDS)
     if isinstance(method, Sampler):
         if name == "compiled":
             raise InputError(
@@ -197,7 +202,7 @@ def _choose_backend(
     from diffusions.engine.compiled.backend import CompiledBackend
 
     try:
-        return CompiledBackend.of(reference, float(grid.dt.max()))
+        return CompiledBackend.of(reference)
     except Untraceable as cause:
         why = f"{name_of(process)} with {name_of(method)} cannot be compiled: it uses {cause}."
         if name == "compiled":

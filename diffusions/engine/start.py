@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array
 from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
-from diffusions.errors import InputError, brief, unknown
+from diffusions.errors import InputError, unknown
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import ROUNDING, Domain, Simplex, read_points
+from diffusions.model.domains import Domain
 from diffusions.model.laws import Law
+from diffusions.model.points import points_inside
 
 
 @attrs.frozen(eq=False)
@@ -56,21 +57,6 @@ class Start:
             return y[offset : offset + len(span)]
 
         return from_law
-
-
-def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
-    y, margins = read_points(domain, name, value)
-    if y.ndim > 2 or not y.size:
-        raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
-    for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
-        which, point = (f"{name}[{row}]", y[row]) if y.ndim == 2 else (name, y)
-        rule = (
-            "no part may be negative, and the coordinates may sum to at most 1"
-            if isinstance(domain, Simplex)
-            else "each coordinate must lie between its bounds"
-        )
-        raise InputError(f"{which} = {brief(point)} is outside the domain, {domain}: {rule}.")
-    return y
 
 
 def _draw(law: Law, domain: Domain, seed: int, block: int) -> Array:

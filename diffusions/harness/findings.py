@@ -1,7 +1,7 @@
 """What a check says, and the standards that every check is held to."""
 
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 import attrs
 
@@ -9,7 +9,9 @@ Verdict: TypeAlias = Literal["pass", "fail", "inconclusive", "skipped"]
 
 FALSE_ALARM_RATE = 0.001
 """The chance that sampling noise alone fails a report, at most."""
-STEP_ALLOWANCE = 0.02
+ALARM_RATE_OF_A_CHECK = FALSE_ALARM_RATE / 8
+"""A report has fewer than eight statistical checks, and each shares this among its numbers."""
+STEP_ALLOWANCE = 0.015
 """The bias that a good run may have: in standard deviations for a mean, else as a share of them."""
 COARSEST_RESOLUTION = 0.25
 """A check that could overlook a larger error than this, in the same units, is inconclusive."""
@@ -38,9 +40,41 @@ class Finding:
     estimates: tuple[Estimate, ...] = attrs.field(default=(), kw_only=True, repr=False)
 
 
+@attrs.frozen
+class Outcome:
+    """A finding, short of the name that the list of checks gives it."""
+
+    verdict: Verdict
+    message: str
+    resolution: float | None = None
+    estimates: tuple[Estimate, ...] = ()
+
+    def named(self, name: str) -> Finding:
+        return Finding(
+            name, self.verdict, self.message, resolution=self.resolution, estimates=self.estimates
+        )
+
+
+class Skipped(Exception):
+    """A check cannot apply. The message says why."""
+
+
+Value = TypeVar("Value")
+
+
+def needed(value: Value | None, reason: str) -> Value:
+    if value is None:
+        raise Skipped(reason)
+    return value
+
+
 def overall(verdicts: Iterable[Verdict]) -> Verdict:
     """The worst of the verdicts. Where nothing could be checked, nothing is shown."""
     found = set(verdicts)
     if "fail" in found:
         return "fail"
     return "pass" if found - {"skipped"} == {"pass"} else "inconclusive"
+
+
+NO_INVARIANT = "The process has no invariant."
+NO_LAW = "The process does not give its invariant law."

@@ -1,37 +1,81 @@
 """The results of `check` and `compare`."""
 
+from os import PathLike
+from pathlib import Path
+from typing import cast
+
 import attrs
 
 from diffusions.engine.run import Run
 from diffusions.harness.findings import Finding, Verdict, overall
+from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings
 from diffusions.integrators.base import Order
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import Moments
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class Report:
-    """One process under one integrator."""
+class _Displayed:
+    """Tables for a terminal or a notebook, and the page."""
+
+    def _comparison(self) -> "Comparison":
+        return Comparison((self,)) if isinstance(self, Report) else cast(Comparison, self)
+
+    def write_html(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained page, with the verdicts, the plots and the settings."""
+        from diffusions.report.page import write_page
+
+        write_page(self._comparison(), Path(path))
+
+    def __str__(self) -> str:
+        from diffusions.report.terminal import as_text, comparison_view
+
+        return as_text(comparison_view(self._comparison()))
+
+    def _repr_html_(self) -> str:
+        from diffusions.report.page import notebook_html
+
+        return notebook_html(self._comparison())
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Report(_Displayed):
+    """One process under one integrator. What a fault kept from being worked out is None."""
 
     label: str
     kind: str
     integrator: str
-    order: Order = attrs.field(repr=False)
-    process: Diffusion = attrs.field(repr=False)
-    settings: Settings = attrs.field(repr=False)
-    run: Run = attrs.field(repr=False)
-    invariant_moments: Moments | None = attrs.field(repr=False)
     findings: tuple[Finding, ...]
+    process: Diffusion
+    order: Order | None
+    """The integrator's declared order for this process."""
+    settings: Settings
+    """The `start`, `t_end`, `dt`, `particles` and `boundary` that were used."""
+    seed: int
+    run: Run | None
+    seconds: float | None
+    """How long the run took."""
+    invariant_moments: Moments | None
+    exact_moments: Moments | None
+    """At `run.times`, where the moment equations close."""
+    relaxation_times: tuple[float, float] | None
+    """The slowest and the fastest."""
+    _study: LawStudy
 
     @property
     def verdict(self) -> Verdict:
         """The worst of the findings: "pass", "fail" or "inconclusive"."""
-        return overall(finding.verdict for finding in self.findings)
+        verdicts = {finding.name: finding.verdict for finding in self.findings}
+        # Sound hooks alone show nothing: some run must have been set beside exact values.
+        compared = overall([verdicts["means"], verdicts["moments over time"]])
+        return overall([*verdicts.values(), compared])
+
+    def __repr__(self) -> str:
+        return f"<Report of {self.label!r} under {self.integrator}: {self.verdict}>"
 
 
 @attrs.frozen(eq=False)
-class Comparison:
+class Comparison(_Displayed):
     """Reports process by process, and within each by integrator."""
 
     reports: tuple[Report, ...]

@@ -4,14 +4,18 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import as_positive
+from diffusions.arguments import as_count, as_positive
 from diffusions.engine.start import Start
-from diffusions.harness.subject import Subject
+from diffusions.theory.rates import Rates
+from diffusions.theory.subject import Subject
 
-PARTICLES = 200_000
-RELAXATION_TIMES = 8
-RATE_TIMES_DT = 0.01
-MOST_STEPS = 20_000
+BUDGET = {"compiled": 2.5e9, "numpy": 6e7}
+"""Particles times steps times K (or 2 if K is 1): a few seconds on a laptop."""
+_MOST_PARTICLES, _ENOUGH_PARTICLES, _FEWEST_PARTICLES = 300_000, 200_000, 20_000
+_MOST_STEPS = 1_000_000
+
+# How many of its slowest relaxation times a run needs to forget exact draws, or a nearby point.
+_FROM_THE_LAW, _FROM_A_POINT = 4, 6.5
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -24,18 +28,55 @@ class Settings:
     particles: int | None = None
     boundary: str = "clip"
 
-    def completed(self, subject: Subject) -> "Settings":
-        start, t_end, dt, particles = self.start, self.t_end, self.dt, self.particles
-        if start is None:
-            start = _default_start(subject)
-        if t_end is None:
-            t_end = rounded(RELAXATION_TIMES / subject.rates.slowest)
-        if dt is None:
-            shortest = as_positive("t_end", t_end) / MOST_STEPS
-            dt = rounded(max(RATE_TIMES_DT / subject.rates.fastest, shortest))
+    def completed(self, subject: Subject, budget: float, takes_steps: bool) -> "Settings":
+        """On a short budget the step grows a little, then particles go, then it grows on."""
+        start = _default_start(subject) if self.start is None else self.start
+        origin, rates = Start.read(subject.process, start), subject.rates
+        t_end = self.t_end if self.t_end is not None else duration(subject, origin, rates.slowest)
+        t_end, dt, particles = as_positive("t_end", t_end), self.dt, self.particles
+        work = budget / max(subject.process.dim, 2)
         if particles is None:
-            particles = Start.read(subject.process, start).rows or PARTICLES
+            particles = origin.rows
+        if dt is None and takes_steps:
+            wanted, least = (
+                as_count("particles", default if particles is None else particles)
+                for default in (_ENOUGH_PARTICLES, _FEWEST_PARTICLES)
+            )
+            dt = np.clip(t_end * wanted / work, good_step(rates), coarsest_step(rates))
+            if particles is None:
+                dt = max(dt, t_end * least / work)
+            dt = rounded(min(max(dt, t_end / _MOST_STEPS), t_end / 100))
+        if particles is None:
+            steps = 100 if dt is None else t_end / as_positive("dt", dt)
+            most = _MOST_PARTICLES / max(subject.process.dim / 4, 1)
+            particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
         return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
+
+
+def good_step(rates: Rates) -> float:
+    """Euler's relative bias in a variance is about rate * dt / 2, so this gives 0.5%."""
+    return min(0.01 / rates.fastest, 0.05 / rates.extreme)
+
+
+def coarsest_step(rates: Rates) -> float:
+    """The longest step whose bias should still be within the allowance."""
+    return min(0.025 / rates.fastest, 0.3 / rates.extreme)
+
+
+def duration(subject: Subject, start: Start, slowest: float) -> float:
+    """Long enough to forget the start."""
+    if not isinstance(start.source, np.ndarray):
+        return rounded(_FROM_THE_LAW / slowest)
+    return rounded((_FROM_A_POINT + np.log(distance(subject, start))) / slowest)
+
+
+def distance(subject: Subject, start: Start) -> float:
+    """How many standard deviations the start is from the mean, and at least 1."""
+    if not isinstance(start.source, np.ndarray):
+        return 1.0
+    y = subject.typical_points
+    offset = np.atleast_2d(start.source).mean(axis=0) - y.mean(axis=0)
+    return max(1.0, float(np.max(np.abs(offset) / y.std(axis=0))))
 
 
 def rounded(value: float) -> float:
@@ -44,4 +85,8 @@ def rounded(value: float) -> float:
 
 
 def _default_start(subject: Subject) -> ArrayLike | str:
-    return "invariant" if subject.law is not None else np.mean(subject.typical_points, axis=0)
+    """A point shows the pace too, if there are exact curves. Exact draws need a shorter run."""
+    cheap = subject.rates.fastest < 8 * subject.rates.slowest
+    if subject.law is None or (cheap and not isinstance(subject.equations, str)):
+        return subject.off_center.tolist()  # type: ignore[no-any-return]
+    return "invariant"

@@ -8,6 +8,7 @@ import numpy as np
 from diffusions.arguments import Array, Mask
 from diffusions.errors import unknown
 from diffusions.model.domains import Box, Domain
+from diffusions.model.points import exact_parts
 
 Rule: TypeAlias = Literal["clip", "reflect", "raise"]
 
@@ -66,8 +67,4 @@ class Boundary:
         parts = self.domain.margins(y)
         parts = np.abs(parts) if self.rule == "reflect" else np.maximum(parts, 0)
         parts[..., -1] = np.where(parts[..., -1] > self._doubt, parts[..., -1], 0)
-        sums = np.cumsum(parts, axis=-1)
-        # Adding 1 rounds the running sums to multiples of 2^-52. Sums of such parts are exact,
-        # so in whatever order a hook subtracts them from 1, it never sees a negative remainder.
-        edges: Array = 1 + sums[..., :-1] / sums[..., -1:]
-        return np.diff(edges, prepend=np.ones_like(edges[..., :1]))
+        return exact_parts(np.cumsum(parts, axis=-1))

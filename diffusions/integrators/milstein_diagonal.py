@@ -10,7 +10,7 @@ from diffusions.arguments import Array
 from diffusions.integrators.base import AWAY_FROM_FACES, GaussianScheme, Order, Step
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.model.diffusion import Diffusion, dense_diffusion
-from diffusions.model.domains import interior_points
+from diffusions.model.points import interior_points
 from diffusions.symbolic.derivatives import derivative_along_itself, partial_derivative
 from diffusions.symbolic.function import Function, require_agreement, trace
 from diffusions.symbolic.graph import Untraceable

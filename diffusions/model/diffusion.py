@@ -7,9 +7,10 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError, NoInvariant, brief
-from diffusions.model.domains import Box, Domain, Simplex, as_numeric, interior_points
+from diffusions.model.domains import Box, Domain, Simplex, as_numeric
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
+from diffusions.model.points import interior_points
 
 
 class Diffusion(ABC):

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from itertools import accumulate
-from typing import Any, cast
+from typing import cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, Mask, as_array, as_count, as_floats, require_within
+from diffusions.arguments import Array, Mask, as_array, as_count, as_floats
 from diffusions.errors import InputError, brief
 
 ROUNDING = 1e-12
@@ -142,37 +142,3 @@ def _columns(array: Array) -> list[Array]:
 def _from_columns(columns: list[Array]) -> Array:
     stacked = np.stack(columns)
     return stacked.transpose(*range(1, stacked.ndim), 0)
-
-
-def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
-    """The coordinates and margins of a caller's points, which on a simplex may be all the parts."""
-    points = as_floats(name, value)
-    require_within(name, points)
-    points = np.atleast_1d(points)
-    K = domain.dim
-    if points.shape[-1] == K:
-        return points, domain.margins(points)
-    if not isinstance(domain, Simplex) or points.shape[-1] != K + 1:
-        or_parts = f", or all {K + 1} parts" if isinstance(domain, Simplex) else ""
-        raise InputError(
-            f"{name} has length {points.shape[-1]} for each point: {domain} needs "
-            f"K = {K} coordinates{or_parts}."
-        )
-    sums = points.sum(axis=-1)
-    wrong = np.abs(sums - 1) > ROUNDING
-    if wrong.any():
-        raise InputError(
-            f"{name} gives all {K + 1} parts, so they must sum to 1, but "
-            f"{brief(points[wrong][0])} sums to {brief(sums[wrong][0])}."
-        )
-    return points[..., :-1], points
-
-
-def interior_points(domain: Domain, count: int) -> Array:
-    """Points in general position, well clear of the faces; the same on every call."""
-    rng = np.random.default_rng(0)
-    if isinstance(domain, Box):
-        return domain.low + (domain.high - domain.low) * rng.uniform(0.1, 0.9, (count, domain.dim))
-    weights = rng.uniform(0.2, 1, (count, domain.dim + 1))
-    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
-    return points

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
 from diffusions.errors import InputError, brief
-from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, read_points, tail_sums
+from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, tail_sums
 from diffusions.model.moments import Moments
+from diffusions.model.points import read_points
 
 
 class Law(ABC):

@@ -10,21 +10,16 @@ from diffusions.harness.reports import Report
 from diffusions.harness.settings import Settings
 
 
-def run_data(run: Run, settings: Settings) -> dict[str, Any]:
-    start = np.asarray(settings.start)
+def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:
+    given = {name: np.asarray(value).tolist() for name, value in attrs.asdict(settings).items()}
+    tallies = ("backend", "steps", "boundary_events", "counts")
     return {
-        "backend": run.backend,
-        "mean": run.mean[-1].tolist(),
-        "covariance": run.covariance[-1].tolist(),
-        "start": start.tolist(),
-        "t_end": settings.t_end,
-        "dt": settings.dt,
-        "particles": run.particles,
-        "boundary": settings.boundary,
-        "seed": run.seed,
-        "steps": run.steps,
-        "boundary_events": run.boundary_events,
-        "counts": dict(run.counts),
+        **given,
+        **{name: run and getattr(run, name) for name in tallies},
+        "particles": run.particles if run else settings.particles,
+        "seed": seed,
+        "mean": run and run.mean[-1].tolist(),
+        "covariance": run and run.covariance[-1].tolist(),
     }
 
 
@@ -39,9 +34,10 @@ def report_data(report: Report) -> dict[str, Any]:
         "kind": report.kind,
         "integrator": report.integrator,
         "verdict": report.verdict,
-        **run_data(report.run, report.settings),
+        **run_data(report.run, report.settings, report.seed),
         "invariant_mean": None if exact is None else exact.mean.tolist(),
         "invariant_covariance": None if exact is None else exact.covariance.tolist(),
-        "order": attrs.asdict(report.order),
+        "order": report.order and attrs.asdict(report.order),
+        "relaxation_times": report.relaxation_times,
         "findings": [attrs.asdict(finding) for finding in report.findings],
     }

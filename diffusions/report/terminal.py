@@ -1,20 +1,28 @@
 """Tables for a terminal. Users' text goes in as `Text`, which is never read as markup."""
 
+import io
+from collections import Counter
+
 from rich import box
-from rich.console import Group, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from diffusions import registry
 from diffusions.engine.run import Run
 from diffusions.errors import printable
+from diffusions.harness.estimates import moment_names, moment_values
 from diffusions.harness.findings import FALSE_ALARM_RATE, STEP_ALLOWANCE, Verdict
-from diffusions.harness.moments import moment_name, pairs
 from diffusions.harness.reports import Comparison, Report
 from diffusions.harness.settings import Settings
+from diffusions.model.moments import Moments
 
 _STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow", "skipped": "dim"}
 _MOST_ROWS = 20
+STANDARD = (
+    f"False alarms: at most {FALSE_ALARM_RATE:.1%} of reports. "
+    f"Allowed for step bias: {STEP_ALLOWANCE:.1%}."
+)
 
 
 def plain(text: str, style: str = "") -> Text:
@@ -29,16 +37,16 @@ def table(*headers: str, numbers: range = range(0)) -> Table:
 
 
 def run_view(title: str, run: Run, settings: Settings) -> RenderableType:
-    K = run.mean.shape[-1]
-    rows = [(moment_name(i), run.mean[-1, i]) for i in range(K)]
-    rows += [(moment_name(i, j), run.covariance[-1, i, j]) for i, j in pairs(K)]
+    values = moment_values(Moments(run.mean[-1], run.covariance[-1]))
+    rows = list(zip(moment_names(run.mean.shape[-1]), values, strict=True))
     moments = table("at t_end", "simulated", numbers=range(1, 2))
     for name, value in rows[:_MOST_ROWS]:
         moments.add_row(name, f"{value:#.5g}")
     return Group(plain(title, "bold"), _settings(run, settings), moments, *_left_out(len(rows)), "")
 
 
-def report_view(report: Report) -> RenderableType:
+def report_view(report: Report, in_full: bool) -> RenderableType:
+    """Unless `in_full`, findings that passed or were skipped are only counted."""
     estimates = [estimate for finding in report.findings for estimate in finding.estimates]
     moments = table("at t_end", "simulated", "exact", "std. error", "verdict", numbers=range(1, 4))
     if len(estimates) > _MOST_ROWS:
@@ -46,26 +54,49 @@ def report_view(report: Report) -> RenderableType:
     for e in estimates[:_MOST_ROWS]:
         numbers = (f"{e.simulated:#.5g}", f"{e.exact:#.5g}", f"{e.standard_error:#.2g}")
         moments.add_row(e.name, *numbers, _verdict(e.verdict))
-    findings = Table.grid(padding=(0, 1))
+    findings, unlisted = Table.grid(padding=(0, 1)), Counter[Verdict]()
     for finding in report.findings:
-        findings.add_row(_verdict(finding.verdict), plain(f"{finding.name}: {finding.message}"))
-    title = plain(f"{report.label}, {report.integrator}: ", "bold") + _verdict(report.verdict)
-    shown: list[RenderableType] = [moments, *_left_out(len(estimates))] if estimates else []
-    return Group(title, _settings(report.run, report.settings), *shown, findings, "")
+        if in_full or finding.verdict in ("fail", "inconclusive"):
+            message = plain(f"{finding.name}: ", "bold") + plain(finding.message, "not bold")
+            findings.add_row(_verdict(finding.verdict), message)
+        else:
+            unlisted[finding.verdict] += 1
+    parts: list[RenderableType] = [
+        plain(f"{report.label}, {report.integrator}: ", "bold") + _verdict(report.verdict)
+    ]
+    if report.run is not None:
+        parts.append(_settings(report.run, report.settings))
+    if estimates:
+        parts += [moments, *_left_out(len(estimates))]
+    if findings.row_count:
+        parts.append(findings)
+    if unlisted:
+        parts.append(Text(f"Checks passed: {unlisted['pass']}. Skipped: {unlisted['skipped']}."))
+    return Group(*parts, "")
 
 
 def comparison_view(comparison: Comparison) -> RenderableType:
-    summary = table("process", "integrator", "back end", "verdict")
-    for r in comparison.reports:
-        names = map(plain, (r.label, r.integrator, r.run.backend))
-        summary.add_row(*names, _verdict(r.verdict))
-    standard = Text(
-        f"False alarms: at most {FALSE_ALARM_RATE:.1%} of reports. Allowed for step bias: "
-        f"{STEP_ALLOWANCE:.0%}.",
-        style="dim",
-    )
-    several: list[RenderableType] = [summary, ""] if len(comparison.reports) > 1 else []
-    return Group(*map(report_view, comparison.reports), *several, standard)
+    reports = comparison.reports
+    summary = table("process", "integrator", "resolution", "verdict", numbers=range(2, 3))
+    for r in reports:
+        summary.add_row(
+            plain(r.label), plain(r.integrator), resolution_text(r), _verdict(r.verdict)
+        )
+    several: list[RenderableType] = [summary, ""] if len(reports) > 1 else []
+    views = (report_view(report, in_full=not several) for report in reports)
+    return Group(*views, *several, Text(STANDARD, style="dim"))
+
+
+def resolution_text(report: Report) -> str:
+    """The largest error in a variance that the run could have overlooked."""
+    (finding,) = (finding for finding in report.findings if finding.name == "covariances")
+    return "-" if finding.resolution is None else f"{finding.resolution:.1%}"
+
+
+def as_text(view: RenderableType) -> str:
+    buffer = io.StringIO()
+    Console(file=buffer, width=80, color_system=None, force_jupyter=False).print(view)
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
 def registry_view() -> RenderableType:
@@ -85,8 +116,9 @@ def _verdict(verdict: Verdict) -> Text:
 
 
 def _settings(run: Run, settings: Settings) -> Text:
+    step = "" if settings.dt is None else f" of {settings.dt:g}"
     return Text(
-        f"{run.particles:,} particles, {run.steps:,} steps to t = {settings.t_end:g}, "
+        f"{run.particles:,} particles, {run.steps:,} steps{step} to t = {settings.t_end:g}, "
         f"seed {run.seed}\n{run.backend} back end, {run.boundary_events:,} boundary events",
         style="dim",
     )

@@ -31,21 +31,32 @@ class Function:
             for i, variable in enumerate(variables)
         }
         if isinstance(arrays[0], Traced):
-            graph = arrays[0].graph
-            # Constants keep their keys, so what the caller has traced already is shared.
-            for node in ancestors(self.outputs, into_constants=True):
-                if node.op == "constant" and node.value is not None:
-                    values[node.index] = Traced.of(graph, graph.constant(node.value, node.key))
-                elif node.op != "variable":
-                    values[node.index] = _evaluate(node, values)
+            self._retrace(arrays[0].graph, values)
         else:
             with np.errstate(all="ignore"):
-                for node in self.nodes:
-                    if node.op != "variable":
-                        known = node.value is not None
-                        values[node.index] = node.value if known else _evaluate(node, values)
+                self._compute(values)
         zero = np.zeros_like(arrays[0][..., 0])
         return np.stack([zero + values[node.index] for node in self.outputs], axis=-1)
+
+    def _retrace(self, graph: Graph, values: dict[int, Any]) -> None:
+        """Constants keep their keys, so what the caller has traced already is shared."""
+        for node in ancestors(self.outputs, into_constants=True):
+            if node.op == "constant" and node.value is not None:
+                values[node.index] = Traced.of(graph, graph.constant(node.value, node.key))
+            elif node.op != "variable":
+                values[node.index] = _evaluate(node, values)
+
+    def _compute(self, values: dict[int, Any]) -> None:
+        """Each array is let go after its last use, or a large graph would fill the memory."""
+        last_use = {arg.index: node.index for node in self.nodes for arg in node.args}
+        last_use.update((node.index, -1) for node in self.outputs)
+        for node in self.nodes:
+            if node.value is not None:
+                values[node.index] = node.value
+            elif node.op != "variable":
+                values[node.index] = _evaluate(node, values)
+                for index in {arg.index for arg in node.args if last_use[arg.index] == node.index}:
+                    del values[index]
 
 
 def _evaluate(node: Node, values: dict[int, Any]) -> Any:

@@ -1,15 +1,43 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import diffusions as df
-from diffusions.harness.moments import check_moments
-from support import KINDS, ONE_IN, SCHEMES, Custom, typical
+from diffusions.harness.estimates import estimate_moments
+from support import ONE_IN, SCHEMES, Custom, paper_case, typical
 
 BETA = df.create("beta", alpha=2, beta=2)
 
 
-def failures(report):
-    return " ".join(f.message for f in report.findings if f.verdict == "fail")
+def finding(report, name):
+    return {finding.name: finding for finding in report.findings}[name]
+
+
+def failed(report):
+    return [finding.name for finding in report.findings if finding.verdict == "fail"]
+
+
+class Hasty(df.EulerMaruyama):
+    def step(self, process, y, dt, dW):
+        return super().step(process, y, 1.2 * dt, 1.2**0.5 * dW)
+
+
+class Impostor(df.Sampler):
+    """Gives draws of the invariant, changed by `alter`."""
+
+    needs_dt = False
+
+    def __init__(self, alter):
+        self.alter = alter
+
+    def sample(self, process, y, dt, rng):
+        return self.alter(process.invariant().rvs(len(y), rng=rng)), {}
+
+    def order(self, process):
+        return df.Order(0, 0, "never")
 
 
 def test_a_coarse_step_fails_and_is_blamed_and_a_fine_one_passes():
@@ -17,45 +45,124 @@ def test_a_coarse_step_fails_and_is_blamed_and_a_fine_one_passes():
     coarse = df.check(BETA, dt=0.5, **options)
     assert coarse.verdict == "fail"
     assert coarse.run.covariance[-1, 0, 0] == pytest.approx(0.07, abs=0.003)
-    assert "dt is too large" in failures(coarse)
+    assert (
+        finding(coarse, "diagnosis").message == "The step is too large: dt = 0.5. Try dt = 0.005."
+    )
     assert df.check(BETA, dt=0.001, **options).verdict == "pass"
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_right_processes_pass_with_the_defaults(kind):
-    assert df.check(typical(kind, 2), rng=1).verdict == "pass"
+@pytest.mark.parametrize(
+    ("process", "options", "cause"),
+    [
+        (BETA, {"start": [0.1], "t_end": 0.3}, "The run has not yet relaxed"),
+        (df.create("beta", alpha=0.2, beta=0.5), {}, "The boundary distorts the law"),
+        (BETA, {"integrator": Hasty()}, "The formulas are right and the settings look sound"),
+    ],
+)
+def test_a_failure_is_diagnosed(process, options, cause):
+    report = df.check(process, particles=50_000, rng=1, **options)
+    assert report.verdict == "fail"
+    assert finding(report, "diagnosis").message.startswith(cause)
 
 
-def test_a_variance_that_is_five_percent_off_fails():
-    p = Custom(BETA.domain, BETA.drift, BETA.diffusion, df.Moments([0.5], [[0.05 * 1.05]]))
-    assert "formulas" in failures(df.check(p, rng=1))
+def test_only_the_curves_show_a_wrong_clock():
+    report = df.check(BETA, Hasty(), particles=50_000, rng=1)
+    assert failed(report) == ["moments over time", "diagnosis"]
+
+
+@pytest.mark.parametrize("factor", [0.95, 1.05])
+def test_simulation_alone_catches_a_variance_that_is_five_percent_off(factor):
+    p = paper_case(-1 / 80)
+    exact = p.invariant_moments()
+    stated = df.Moments(exact.mean, exact.covariance * [[1, 1], [1, factor]])
+    report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), rng=1)
+    assert failed(report) == ["covariances", "diagnosis"]
+    assert "formulas are probably wrong" in finding(report, "diagnosis").message
+
+
+def two_values(y):
+    return 0.5 + np.sign(y - 0.5) * 0.05**0.5
+
+
+def coupled_sizes(y):
+    """Both marginals and the covariance stay, but the two are far from 1/2 together."""
+    return 0.5 + np.sign(y - 0.5) * np.abs(y[:, :1] - 0.5)
 
 
 @pytest.mark.parametrize(
-    "options", [{"particles": 1}, {"particles": 100}, {"start": "invariant", "t_end": 0.05}]
+    ("alter", "cause"), [(two_values, "The law of"), (coupled_sizes, "depend")]
+)
+def test_the_joint_law_sees_what_the_moments_cannot(alter, cause):
+    p = df.create("beta", alpha=[2, 2], beta=2)
+    report = df.check(p, Impostor(alter), start="invariant", particles=8000, rng=1)
+    assert failed(report) == ["joint law", "diagnosis"]
+    assert cause in finding(report, "joint law").message
+
+
+def test_rounding_at_a_face_does_not_fail_exact_draws():
+    p = df.create("dirichlet", omega=[0.1, 0.1, 0.1])
+    report = df.check(p, Impostor(np.copy), start="invariant", particles=20_000, rng=1)
+    assert finding(report, "joint law").verdict == "pass"
+
+
+def test_more_particles_do_not_fail_a_good_run():
+    assert df.check(BETA, particles=2_000_000, start="invariant", rng=1).verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"particles": 1}, {"particles": 100}, {"start": "invariant", "t_end": 0.5, "particles": 9000}],
 )
 def test_a_run_that_shows_little_is_inconclusive(options):
     assert df.check(BETA, rng=1, **options).verdict == "inconclusive"
 
 
-def test_with_no_invariant_nothing_is_shown():
-    report = df.check(Custom(BETA.domain, BETA.drift, BETA.diffusion), particles=1000, rng=1)
+def test_particles_that_never_move_prove_nothing():
+    class Idle(df.EulerMaruyama):
+        def step(self, process, y, dt, dW):
+            return y
+
+    report = df.check(BETA, Idle(), start="invariant", particles=10_000, rng=1)
+    assert (report.verdict, finding(report, "relaxation").verdict) == ("inconclusive",) * 2
+
+
+def test_a_process_too_stiff_for_the_budget_is_inconclusive():
+    p = df.create("generalized-dirichlet", alpha=[15, 15, 15], beta=[2, 3, 10])
+    report = df.check(p, rng=1)
     assert report.verdict == "inconclusive"
+    assert "too stiff" in finding(report, "diagnosis").message
+
+
+def test_where_nothing_exact_is_known_nothing_is_shown():
+    p = Custom(BETA.domain, lambda y: (0.5 - y) ** 3 * 8, BETA.diffusion)
+    report = df.check(p, particles=1000, rng=1)
+    assert report.verdict == "inconclusive"
+    assert finding(report, "means").message == "The process has no invariant."
 
 
 def test_exact_draws_raise_no_more_false_alarms_than_stated():
-    from scipy import stats
-
     law, rate, trials = df.DirichletLaw([0.3, 2, 9]), 0.05, 1000
     samples = law.rvs(trials * 500, rng=1).reshape(trials, 500, 2)
-    alarms = sum(
-        any(f.verdict == "fail" for f in check_moments(y, law.moments(), rate)) for y in samples
-    )
-    assert alarms <= stats.binom(trials, rate).isf(1 / ONE_IN)
+    judged = (estimate_moments(y, law.moments(), rate, allowance=0) for y in samples)
+    alarms = sum(any(e.verdict == "fail" for e, _ in estimates) for estimates in judged)
+    assert 0 < alarms <= stats.binom(trials, rate).isf(1 / ONE_IN)
 
 
 def test_compare_goes_process_by_process_and_repeats_check():
     options = {"particles": 2000, "rng": 1}
     reports = df.compare({"a": BETA, "b": typical("jacobi", 2)}, SCHEMES, **options).reports
     assert [(r.label, r.integrator) for r in reports] == [(x, s) for x in "ab" for s in SCHEMES]
-    assert np.array_equal(reports[1].run.final, df.check(BETA, SCHEMES[1], **options).run.final)
+    assert reports[1].findings == df.check(BETA, SCHEMES[1], **options).findings
+
+
+def test_a_plugins_one_line_fails_the_checks_that_a_mistake_breaks(tmp_path):
+    (tmp_path / "test_mine.py").write_text(
+        "import diffusions as df, diffusions.testing, diffusions_builtin\n"
+        "class Mine(diffusions_builtin.Beta):\n"
+        "    def drift(self, y): return 2 * super().drift(y)\n"
+        "test_mine = diffusions.testing.checks(Mine(4, 0.5, 1), particles=5000)\n"
+    )
+    line = [sys.executable, "-m", "pytest", "-rfp", "-k", "euler"]
+    output = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert "FAILED test_mine.py::test_mine[Mine-euler-maruyama-fokker-planck]" in output
+    assert "PASSED test_mine.py::test_mine[Mine-euler-maruyama-faces]" in output

@@ -17,7 +17,7 @@ from diffusions.engine.compiled.program import Program
 from diffusions.engine.grid import TimeGrid, Window
 from diffusions.engine.reference import SchemeBackend
 from diffusions.integrators.boundary import Boundary
-from diffusions.model.domains import interior_points
+from diffusions.model.points import interior_points
 from diffusions.symbolic.function import require_agreement, trace
 from diffusions.symbolic.graph import Untraceable
 
@@ -36,7 +36,7 @@ class CompiledBackend(Backend):
     code: machine.MachineCode
 
     @classmethod
-    def of(cls, reference: SchemeBackend, dt: float) -> Self:
+    def of(cls, reference: SchemeBackend) -> Self:
         """The same steps as `reference` takes, or `Untraceable`."""
         boundary, K, M = reference.boundary, reference.boundary.domain.dim, reference.noise_dim
         constants: list[float] = []
@@ -48,7 +48,7 @@ class CompiledBackend(Backend):
             )
         kernel = Kernel(step, Program.of(trace(partial(_rescue, boundary), K), constants), K, M)
         backend = cls(kernel, np.array(constants), machine.compile_kernel(kernel, machine.host()))
-        _require_same_step(backend, reference, dt)
+        _require_same_step(backend, reference)
         return backend
 
     def block_size(self, particles: int) -> int:
@@ -135,19 +135,18 @@ def _rescue(boundary: Boundary, y: Array) -> Array:
     return np.concatenate([boundary.settle(y)[0], boundary.has_left(y), boundary.is_fatal(y)])
 
 
-def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend, dt: float) -> None:
+def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend) -> None:
     """Take one step on both back ends, short enough that it stays inside."""
     domain = reference.boundary.domain
     y = interior_points(domain, 5)
     normals = np.random.default_rng(0).standard_normal((len(y), reference.noise_dim))
-    for _ in range(20):
+    for dt in np.logspace(6, -30, 13):
         dW = normals * np.sqrt(dt)
         with np.errstate(all="ignore"):
             expected = reference.step(y, dt, dW)
         clear = reference.boundary.is_clear(expected)
         if clear.sum() > 1:
             break
-        dt /= 100
     if not clear.any():
         return
     block = compiled.block(y[clear], seed=0, first=0)

@@ -1,4 +1,4 @@
-"""A process under check, with what its optional hooks give."""
+"""A process under study. Each fact about it is worked out once, when it is first needed."""
 
 from functools import cached_property
 
@@ -7,11 +7,13 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError, NoInvariant, brief
-from diffusions.harness.rates import Rates
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import interior_points
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
+from diffusions.model.points import interior_points
+from diffusions.theory.faces import Face, examine_faces
+from diffusions.theory.moment_equations import MomentEquations, NotClosed
+from diffusions.theory.rates import Rates
 
 _TYPICAL_POINTS = 4000
 
@@ -41,6 +43,14 @@ class Subject:
             return None
 
     @cached_property
+    def equations(self) -> MomentEquations | str:
+        """The moment equations, or why there are none."""
+        try:
+            return MomentEquations.of(self.process)
+        except NotClosed as reason:
+            return str(reason)
+
+    @cached_property
     def typical_points(self) -> Array:
         """States like those of a long run, strictly inside the domain; the same on every call."""
         domain, rng = self.process.domain, np.random.default_rng(0)
@@ -51,9 +61,23 @@ class Subject:
             y = rng.multivariate_normal(mean, covariance, _TYPICAL_POINTS, check_valid="ignore")
         else:
             y = np.empty((0, domain.dim))
-        y = y[domain.margins(y).min(axis=-1) > 1e-9]
-        return y if len(y) > 100 else interior_points(domain, _TYPICAL_POINTS)
+        y = y[domain.margins(y).min(axis=-1) > 1e-6]
+        varied = len(y) > 100 and np.ptp(y, axis=0).all()
+        return y if varied else interior_points(domain, _TYPICAL_POINTS)
+
+    @cached_property
+    def off_center(self) -> Array:
+        """A start about one standard deviation from the mean, so that there is a way to go."""
+        y = self.typical_points
+        mean, scores = y.mean(axis=0), np.abs(y - y.mean(axis=0)) / y.std(axis=0)
+        best = np.argmax(scores.min(axis=-1) / scores.max(axis=-1) * (scores.max(axis=-1) > 1))
+        point: Array = mean + (y[best] - mean) / max(scores[best].max(), 1)
+        return point
 
     @cached_property
     def rates(self) -> Rates:
         return Rates.of(self.process, self.typical_points)
+
+    @cached_property
+    def faces(self) -> list[Face]:
+        return examine_faces(self.process)

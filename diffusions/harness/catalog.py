@@ -1,0 +1,54 @@
+"""The one list of named checks, which feeds reports and `diffusions.testing` alike."""
+
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from diffusions.errors import describe
+from diffusions.harness.findings import Outcome, Skipped
+from diffusions.harness.formulas import faces, fokker_planck, hooks, law, moment_limit
+from diffusions.harness.runs import joint_law, moments, relaxation
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.theory.subject import Subject
+
+Input = TypeVar("Input")
+Checks: TypeAlias = dict[str, Callable[[Input], Outcome]]
+
+BASIC: Checks[Subject] = {"shapes": hooks.check_shapes, "finite": hooks.check_finite}
+"""Nothing else can be checked unless these pass."""
+ON_THE_EQUATION: Checks[Subject] = {
+    "noise": hooks.check_noise,
+    "faces": faces.check_faces,
+    "fokker-planck": fokker_planck.check_fokker_planck,
+    "moment limit": moment_limit.check_moment_limit,
+}
+ON_THE_LAW: Checks[law.LawStudy] = {
+    "density and moments": law.check_density_moments,
+    "sampler and moments": law.check_sampler_moments,
+    "sampler and density": law.check_sampler_density,
+}
+ON_A_RUN: Checks[Evidence] = {
+    "means": moments.check_means,
+    "covariances": moments.check_covariances,
+    "joint law": joint_law.check_joint_law,
+    "moments over time": moments.check_moments_over_time,
+    "relaxation": relaxation.check_relaxation,
+}
+ORDER = "order"
+NAMES = (*BASIC, *ON_THE_EQUATION, *ON_THE_LAW, *ON_A_RUN, ORDER)
+
+
+def attempt(check: Callable[[Input], Outcome], given: Input) -> Outcome:
+    """A hook that raises fails the check that called it."""
+    try:
+        with np.errstate(all="ignore"):
+            return check(given)
+    except Skipped as reason:
+        return Outcome("skipped", str(reason))
+    except Exception as error:
+        return Outcome("fail", describe(error))
+
+
+def attempt_all(checks: Checks[Input], given: Input) -> dict[str, Outcome]:
+    return {name: attempt(check, given) for name, check in checks.items()}

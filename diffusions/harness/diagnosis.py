@@ -1,0 +1,74 @@
+"""Why a check failed, and what to try."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from diffusions.engine.run import boundary_share
+from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
+from diffusions.harness.formulas.faces import reachable_face
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.harness.runs.relaxation import longer
+from diffusions.harness.settings import coarsest_step, good_step, rounded
+
+_PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
+
+
+def wrong_formulas(failed: list[str]) -> Outcome:
+    return Outcome(
+        "fail",
+        f"The formulas are wrong: see {', '.join(failed)}. No setting can mend that. Compare the "
+        "hooks with their source, term by term.",
+    )
+
+
+def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
+    """For a run that disagrees with formulas in which no fault was found."""
+    causes = list(_causes(evidence))
+    if causes:
+        return Outcome("fail", " ".join(causes))
+    if any(outcomes[name].verdict == "pass" for name in _PROOFS_OF_THE_FORMULAS):
+        suspect = "The formulas are right and the settings look sound, so suspect the integrator."
+    else:
+        suspect = (
+            "The settings look sound, so the formulas are probably wrong: compare the drift, the "
+            "noise and the stated moments with their source."
+        )
+    return Outcome("fail", f"{suspect} If the error stays when the step is halved, that is it.")
+
+
+def is_beyond_budget(evidence: Evidence) -> bool:
+    """Whether a picked step had to be so long that its bias could explain a disagreement."""
+    rates, dt = evidence.subject.rates, evidence.settings.dt
+    distorted = reachable_face(evidence.subject) and boundary_share(evidence.run) > 1e-3
+    return (
+        not distorted
+        and dt is not None
+        and dt > min(1.1 * coarsest_step(rates), 0.1 / rates.extreme)
+    )
+
+
+def beyond_budget(evidence: Evidence) -> Outcome:
+    return Outcome(
+        "inconclusive",
+        "The process is too stiff for the default budget, so the step's bias may be all that is "
+        f"seen. {_shorter(evidence)}",
+    )
+
+
+def _causes(evidence: Evidence) -> Iterator[str]:
+    run, dt, rates = evidence.run, evidence.settings.dt, evidence.subject.rates
+    from_a_point = isinstance(evidence.simulation.start.source, np.ndarray)
+    if from_a_point and evidence.memory > STEP_ALLOWANCE / 2:
+        yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
+    if run.boundary_events and (reach := reachable_face(evidence.subject)):
+        yield (
+            f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "
+            f"inside. {reach} Try a step that is many times shorter."
+        )
+    if dt is not None and min(dt, run.times[-1]) > 2 * good_step(rates):
+        yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
+
+
+def _shorter(evidence: Evidence) -> str:
+    return f"Try dt = {rounded(good_step(evidence.subject.rates)):g}."

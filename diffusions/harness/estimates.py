@@ -1,0 +1,103 @@
+"""Judging sample moments against exact ones."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.harness.findings import (
+    COARSEST_RESOLUTION,
+    Estimate,
+    Outcome,
+    Verdict,
+    overall,
+)
+from diffusions.model.moments import Moments
+
+FEWEST_PARTICLES = 30
+TOO_COARSE = f"An error of over {COARSEST_RESOLUTION:.0%} could go unseen. Use more particles."
+
+
+def entries(K: int) -> list[tuple[int, ...]]:
+    """The indices of the means, then of the variances, then of the covariances."""
+    second = [(i, i) for i in range(K)] + [(i, j) for i in range(K) for j in range(i + 1, K)]
+    return [*((i,) for i in range(K)), *second]
+
+
+def moment_names(K: int) -> list[str]:
+    return [
+        ("mean", "var", "cov")[len(entry) + len(set(entry)) - 2]
+        + "".join(f" y{i + 1}" for i in dict.fromkeys(entry))
+        for entry in entries(K)
+    ]
+
+
+def moment_values(moments: Moments) -> Array:
+    """In the order of `entries`, on the last axis."""
+    K = moments.mean.shape[-1]
+    i, j = np.transpose(entries(K)[K:])
+    return np.concatenate([moments.mean, moments.covariance[..., i, j]], axis=-1)
+
+
+def moment_scales(covariance: Array) -> Array:
+    """The unit of an error in each: sd_i for a mean, and sd_i sd_j for a covariance."""
+    sd = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    return moment_values(Moments(sd, sd[..., :, None] * sd[..., None, :]))
+
+
+def moment_terms(y: Array, about: Array) -> Iterator[Array]:
+    """For each moment, the terms (n,) whose mean it is."""
+    deviations = np.ascontiguousarray((y - about).T)
+    for i, *other in entries(len(about)):
+        yield deviations[i] * deviations[other[0]] if other else deviations[i] + about[i]
+
+
+def estimate_moments(
+    y: Array, exact: Moments, alarm_rate: float, allowance: float, scales: Array | None = None
+) -> list[tuple[Estimate, float]]:
+    """Each moment of the states `y`, with its resolution as a share of its scale."""
+    from scipy.special import stdtrit
+
+    n, K = y.shape
+    values, own_scales = moment_values(exact), moment_scales(exact.covariance)
+    quantile = -stdtrit(max(n - 1, 1), alarm_rate / (2 * len(values)))
+    # A sample that is too narrow by chance must not also make its own error look small.
+    sample_scales = moment_scales(np.diag(y.var(axis=0)))
+    widenings = np.maximum(1, own_scales / np.where(sample_scales > 0, sample_scales, np.inf))
+    scales = own_scales if scales is None else scales
+    judged = []
+    for k, (name, terms) in enumerate(
+        zip(moment_names(K), moment_terms(y, y.mean(axis=0)), strict=True)
+    ):
+        mean = float(terms.mean())
+        simulated, centered = mean if k < K else mean * n / max(n - 1, 1), terms - mean
+        squares = centered * centered
+        spread = float(squares.mean()) ** 0.5
+        skewness = abs(float(np.einsum("n,n", squares, centered))) / (n * spread**3 or 1)
+        error = float(spread / n**0.5 * widenings[k])
+        # The Cornish-Fisher term: the mean of skewed terms has a heavier tail than Student's.
+        errors = quantile + skewness * (2 * quantile**2 + 1) / (6 * n**0.5)
+        tolerance = float(allowance * scales[k] + errors * error + 1e-14 * abs(values[k]))
+        resolution = tolerance / scales[k] if scales[k] else 0.0
+        verdict: Verdict = "pass" if resolution <= COARSEST_RESOLUTION else "inconclusive"
+        if n < FEWEST_PARTICLES:
+            verdict, resolution = "inconclusive", np.inf
+        elif abs(simulated - values[k]) > tolerance:
+            verdict = "fail"
+        estimate = Estimate(name, simulated, float(values[k]), error, tolerance, verdict)
+        judged.append((estimate, float(resolution)))
+    return judged
+
+
+def summarize(judged: Sequence[tuple[Estimate, float]], agreement: str) -> Outcome:
+    """`agreement` is the message of a pass, with a place for the resolution."""
+    estimates, resolutions = zip(*judged, strict=True)
+    verdict, resolution = overall(e.verdict for e in estimates), max(resolutions)
+    message = agreement.format(f"{resolution:.1%}") if verdict == "pass" else TOO_COARSE
+    if verdict == "fail":
+        worst = max(estimates, key=lambda e: abs(e.simulated - e.exact) / (e.tolerance or 1e-300))
+        message = (
+            f"{worst.name} is {worst.simulated:.4g} but should be {worst.exact:.4g}, "
+            f"give or take {worst.tolerance:.2g}."
+        )
+    return Outcome(verdict, message, resolution if np.isfinite(resolution) else None, estimates)

@@ -1,0 +1,1 @@
+"""Checks on a process's formulas, with no simulation."""

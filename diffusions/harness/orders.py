@@ -1,0 +1,161 @@
+"""The strong and weak order that an integrator shows on a process."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
+from diffusions.engine.backend import Backend
+from diffusions.engine.simulation import Simulation, serving_integrator
+from diffusions.harness.findings import Outcome, Skipped
+from diffusions.harness.settings import rounded
+from diffusions.integrators.base import GaussianScheme, Integrator, Order
+from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
+from diffusions.model.points import points_inside
+from diffusions.theory.subject import Subject
+
+# The term of lowest order rules a path's error only at short steps. A moment's error stands out
+# from the noise only at long ones, with many more particles.
+_STRONG_STEPS = np.array([256, 512, 1024, 2048, 4096])
+_WEAK_STEPS = np.array([8, 16, 32, 64, 128])
+_PARTICLES_TO_A_STRONG_ONE = 32
+_INCREMENTS_IN_A_BATCH = 2**21
+# How far a slope over so few steps may lie below its limit.
+_SLOPE_ALLOWANCE = 0.3
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class MeasuredOrder:
+    """Slopes of log error against log dt. One is None where the errors are too small to see."""
+
+    declared: Order
+    strong: float | None
+    weak: float | None
+    strong_errors: Mapping[float, float] = attrs.field(repr=False)
+    """For each dt, the mean distance between paths at dt and at dt / 2. A sampler has none."""
+    weak_errors: Mapping[float, float] = attrs.field(repr=False)
+    """For each dt, what halving it changes in the mean or variance that shows this best."""
+    boundary_events: int
+
+
+def measure_order(
+    process: Diffusion,
+    integrator: str | Integrator = "euler-maruyama",
+    *,
+    start: ArrayLike | None = None,
+    t_end: float | None = None,
+    particles: int = 50_000,
+    rng: RandomSource = None,
+    backend: str = "auto",
+) -> MeasuredOrder:
+    """Go from the point `start` to `t_end` with ever shorter steps, on the same Brownian paths.
+
+    By default the start is a standard deviation off the mean, and `t_end` is the fastest
+    relaxation time.
+    """
+    require_process(process)
+    require_hook_shapes(process)
+    count, method = (
+        as_count("particles", particles, least=2),
+        serving_integrator(process, integrator),
+    )
+    return _measure(Subject(process), method, backend, start, t_end, count, as_seed(rng))
+
+
+def check_order(subject: Subject, integrator: Integrator, backend: Backend, seed: int) -> Outcome:
+    if not isinstance(integrator, GaussianScheme):
+        raise Skipped("The integrator draws for itself, so its runs share no Brownian paths.")
+    particles = max(64, 8192 // max(subject.process.dim // 2, 1))
+    order = _measure(subject, integrator, backend, None, None, particles, seed)
+    pairs = {
+        "strong": (order.strong, order.declared.strong),
+        "weak": (order.weak, order.declared.weak),
+    }
+    message = "; ".join(
+        f"{name} {'not seen' if slope is None else f'{slope:.2f}'} (declared {declared:g})"
+        for name, (slope, declared) in pairs.items()
+    )
+    message = f"Measured: {message}."
+    if all(s is None or s >= declared - _SLOPE_ALLOWANCE for s, declared in pairs.values()):
+        return Outcome("pass", message, _SLOPE_ALLOWANCE)
+    if order.boundary_events or subject.rates.extreme > 10 * subject.rates.fastest:
+        raise Skipped(
+            f"{message} Paths met a face or a stiff region, where the orders do not hold."
+        )
+    return Outcome("fail", f"{message} The integrator converges too slowly.", _SLOPE_ALLOWANCE)
+
+
+def _measure(
+    subject: Subject,
+    method: Integrator,
+    backend: str | Backend,
+    start: ArrayLike | None,
+    t_end: float | None,
+    particles: int,
+    seed: int,
+) -> MeasuredOrder:
+    process, rng = subject.process, np.random.default_rng([seed, 3])
+    point = subject.off_center if start is None else points_inside(process.domain, "start", start)
+    t_end = rounded(1 / subject.rates.fastest) if t_end is None else as_positive("t_end", t_end)
+    sd, events = subject.typical_points.std(axis=0), 0
+
+    def finals(ladder: NDArray[np.int64], count: int) -> Array:
+        """(levels, count, K), each level with half the step of the one before."""
+        nonlocal backend, events
+        y = np.empty((len(ladder), count, process.dim))
+        batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * process.noise_dim))
+        for first in range(0, count, batch):
+            size = min(batch, count - first)
+            dW = rng.normal(0, (t_end / ladder[-1]) ** 0.5, (ladder[-1], size, process.noise_dim))
+            for level in reversed(range(len(ladder))):
+                simulation = Simulation.prepare(
+                    process,
+                    point,
+                    t_end=t_end,
+                    dt=t_end / ladder[level],
+                    particles=size,
+                    integrator=method,
+                    save_at=[],
+                    backend=backend,
+                    increments=dW if isinstance(method, GaussianScheme) else None,
+                )
+                run, backend = simulation.run(rng), simulation.backend
+                y[level, first : first + size] = run.final
+                events += run.boundary_events
+                dW = dW[::2] + dW[1::2]
+        return y
+
+    y = finals(_WEAK_STEPS, particles)
+    weak, weak_errors = _fit(t_end / _WEAK_STEPS, *_clearest_change((y - y[-1].mean(axis=0)) / sd))
+    strong, strong_errors = None, dict[float, float]()
+    if isinstance(method, GaussianScheme):
+        y = finals(_STRONG_STEPS, max(64, particles // _PARTICLES_TO_A_STRONG_ONE))
+        distances = np.linalg.norm(np.diff(y, axis=0), axis=-1).mean(axis=-1)
+        strong, strong_errors = _fit(t_end / _STRONG_STEPS, distances, 1e-14 * np.abs(y).max())
+    return MeasuredOrder(
+        declared=method.order(process),
+        strong=strong,
+        weak=weak,
+        strong_errors=strong_errors,
+        weak_errors=weak_errors,
+        boundary_events=events,
+    )
+
+
+def _clearest_change(z: Array) -> tuple[Array, Array]:
+    """Of all means and variances, that whose changes stand out most, and their standard errors."""
+    changes = np.diff(np.concatenate([z, z * z], axis=-1), axis=0)
+    size, noise = np.abs(changes.mean(axis=1)), changes.std(axis=1) / z.shape[1] ** 0.5
+    best = np.argmax(np.sum(size / (noise + 1e-13), axis=0))
+    return size[:, best], noise[:, best] + 1e-13
+
+
+def _fit(steps: Array, error: Array, noise: Array) -> tuple[float | None, dict[float, float]]:
+    # At eight standard errors, chance moves a slope by far less than its allowance.
+    dt, seen = steps[:-1], error > 8 * noise
+    errors = dict(zip(dt.tolist(), error.tolist(), strict=True))
+    if seen.sum() < 3:
+        return None, errors
+    return float(np.polyfit(np.log(dt[seen]), np.log(error[seen]), 1)[0]), errors

@@ -1,0 +1,93 @@
+"""The simulated law against exact draws: each stick by itself, and how pairs depend."""
+
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.harness.estimates import FEWEST_PARTICLES, TOO_COARSE
+from diffusions.harness.findings import (
+    ALARM_RATE_OF_A_CHECK,
+    COARSEST_RESOLUTION,
+    STEP_ALLOWANCE,
+    Outcome,
+)
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.model.domains import Simplex
+from diffusions.model.points import to_cube
+
+# Shifting a normal law by the step allowance moves its distribution function by 0.4 of it.
+_DISTANCE_ALLOWANCE = STEP_ALLOWANCE / 2
+# Values this close to 0 or 1 count as tied: rounding can put an exact draw on the face itself.
+_TIED = 1e-9
+
+
+def check_joint_law(evidence: Evidence) -> Outcome:
+    from scipy.special import ndtri
+
+    domain, final = evidence.subject.process.domain, evidence.run.final
+    K, n = domain.dim, len(final)
+    samples = [final, evidence.study.draws[: max(2 * n, 20_000)]]
+    if n < FEWEST_PARTICLES:
+        return Outcome("inconclusive", TOO_COARSE)
+    ours, exact = (np.clip(to_cube(domain, y), _TIED, 1 - _TIED).T for y in samples)
+    word = "stick " if isinstance(domain, Simplex) and K > 1 else "y"
+    rate, noise = ALARM_RATE_OF_A_CHECK / 2, np.sqrt(1 / n + 1 / exact.shape[1])
+
+    distances = [_distance(np.sort(a), np.sort(b)) for a, b in zip(ours, exact, strict=True)]
+    limit, worst = (
+        float(_DISTANCE_ALLOWANCE + noise * np.sqrt(np.log(2 * K / rate) / 2)),
+        int(np.argmax(distances)),
+    )
+    if distances[worst] > limit:
+        message = (
+            f"The law of {word}{worst + 1} is off by a Kolmogorov-Smirnov distance of "
+            f"{distances[worst]:.3f}, and {limit:.3f} is allowed."
+        )
+        return Outcome("fail", message, limit)
+
+    (found, error), (expected, reference_error) = _dependence(ours), _dependence(exact)
+    z = -ndtri(rate / (4 * K * max(K - 1, 1)))
+    tolerances = STEP_ALLOWANCE + z * np.hypot(error, reference_error)
+    coordinate = np.arange(2 * K) % K
+    excess = np.where(coordinate[:, None] < coordinate, np.abs(found - expected) / tolerances, 0)
+    a, b = np.unravel_index(np.argmax(excess), excess.shape)
+    if excess[a, b] > 1:
+        message = (
+            f"{word}{a % K + 1} and {word}{b % K + 1} depend on each other wrongly: a rank "
+            f"correlation is {found[a, b]:.3f} but should be {expected[a, b]:.3f}."
+        )
+        return Outcome("fail", message.capitalize(), limit)
+    if limit > COARSEST_RESOLUTION / 2:
+        return Outcome("inconclusive", TOO_COARSE, limit)
+    message = (
+        f"It matches exact draws: the worst Kolmogorov-Smirnov distance is {distances[worst]:.4f}, "
+        f"and {limit:.4f} is allowed."
+    )
+    return Outcome("pass", message, limit)
+
+
+def _distance(a: Array, b: Array) -> float:
+    """Kolmogorov and Smirnov's, between two sorted samples."""
+    below = (
+        np.searchsorted(b, a, side) / len(b) - np.searchsorted(a, a, side) / len(a)
+        for side in ("left", "right")
+    )
+    return float(max(np.abs(gaps).max() for gaps in below))
+
+
+def _dependence(v: Array) -> tuple[Array, Array]:
+    """Correlations among the ranks and their squares, which are 0 for independent coordinates,
+    with their standard errors: (2K, 2K).
+    """
+    n = v.shape[1]
+    ranks = np.empty(v.shape)
+    for row, values in zip(ranks, v, strict=True):
+        order = np.argsort(values)
+        ordered = values[order]
+        row[order] = (
+            np.searchsorted(ordered, ordered) + np.searchsorted(ordered, ordered, "right")
+        ) / n - 1
+    features = np.concatenate([ranks, ranks * ranks])
+    features -= features.mean(axis=-1, keepdims=True)
+    features /= np.maximum(features.std(axis=-1, keepdims=True), 1e-12)
+    correlation, squares = features @ features.T / n, features * features
+    return correlation, np.sqrt(np.abs(squares @ squares.T / n - correlation**2) / n)

@@ -1,0 +1,51 @@
+"""Simulated means and covariances against exact ones, at the end and on the way."""
+
+import attrs
+import numpy as np
+
+from diffusions.harness.estimates import estimate_moments, moment_scales, summarize
+from diffusions.harness.findings import (
+    ALARM_RATE_OF_A_CHECK,
+    NO_INVARIANT,
+    STEP_ALLOWANCE,
+    Estimate,
+    Outcome,
+    Skipped,
+    needed,
+)
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.model.moments import Moments
+
+
+def check_means(evidence: Evidence) -> Outcome:
+    judged = _at_the_end(evidence)[: evidence.subject.process.dim]
+    return summarize(judged, "They match the invariant to within {} of a standard deviation.")
+
+
+def check_covariances(evidence: Evidence) -> Outcome:
+    judged = _at_the_end(evidence)[evidence.subject.process.dim :]
+    return summarize(judged, "They match the invariant to within {} of a variance.")
+
+
+def check_moments_over_time(evidence: Evidence) -> Outcome:
+    exact, run, K = evidence.exact_curves, evidence.run, evidence.subject.process.dim
+    if exact is None:
+        raise Skipped(str(evidence.subject.equations))
+    # A step's bias grows with the way that a moment goes, not with its value early on.
+    scales = moment_scales(exact.covariance).max(axis=0)
+    scales[:K] = np.maximum(scales[:K], np.ptp(exact.mean, axis=0))
+    states = {**evidence.kept, len(run.times) - 1: run.final}
+    rate, judged = ALARM_RATE_OF_A_CHECK / len(states), []
+    for record, y in states.items():
+        then = Moments(exact.mean[record], exact.covariance[record])
+        judged += [
+            (attrs.evolve(e, name=f"At t = {run.times[record]:.3g}, {e.name}"), resolution)
+            for e, resolution in estimate_moments(y, then, rate, STEP_ALLOWANCE, scales)
+        ]
+    outcome = summarize(judged, "The moments follow their exact curves to within {}.")
+    return attrs.evolve(outcome, estimates=())
+
+
+def _at_the_end(evidence: Evidence) -> list[tuple[Estimate, float]]:
+    exact = needed(evidence.subject.moments, NO_INVARIANT)
+    return estimate_moments(evidence.run.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE)

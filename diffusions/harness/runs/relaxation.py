@@ -1,0 +1,22 @@
+"""Whether the run has forgotten its start."""
+
+from diffusions.harness.findings import NO_INVARIANT, Outcome, needed
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.harness.settings import duration
+
+# From exact draws of a wrong law, the error shows but for this share of it.
+_MOST_MEMORY = 0.1
+
+
+def check_relaxation(evidence: Evidence) -> Outcome:
+    needed(evidence.subject.moments, NO_INVARIANT)
+    length = f"The run lasted {evidence.slowest_rate * evidence.run.times[-1]:.2g} relaxation times"
+    if evidence.memory <= _MOST_MEMORY:
+        return Outcome("pass", f"{length}, and has forgotten its start.", evidence.memory)
+    message = f"{length}, too few to forget its start, so it proves nothing. {longer(evidence)}"
+    return Outcome("inconclusive", message, evidence.memory)
+
+
+def longer(evidence: Evidence) -> str:
+    t_end = duration(evidence.subject, evidence.simulation.start, evidence.slowest_rate)
+    return f"Try t_end = {t_end:g}."

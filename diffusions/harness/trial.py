@@ -1,0 +1,140 @@
+"""One process under one integrator, from the checks on its formulas to its report."""
+
+import time
+from functools import cached_property
+from typing import Self
+
+import attrs
+
+from diffusions.engine.simulation import Simulation, choose_backend, needs_dt, serving_integrator
+from diffusions.errors import SimulationError
+from diffusions.harness import catalog, diagnosis
+from diffusions.harness.findings import Outcome
+from diffusions.harness.formulas.law import LawStudy
+from diffusions.harness.orders import check_order
+from diffusions.harness.reports import Report
+from diffusions.harness.runs.evidence import Evidence, records_to_keep
+from diffusions.harness.settings import BUDGET, Settings
+from diffusions.integrators.base import Integrator
+from diffusions.integrators.boundary import Boundary, as_rule
+from diffusions.model.diffusion import Diffusion, require_process
+from diffusions.registry import name_of
+from diffusions.theory.subject import Subject
+
+
+@attrs.frozen(eq=False, slots=False)
+class Candidate:
+    """A process with the checks on its formulas, which its integrators share."""
+
+    label: str
+    study: LawStudy
+
+    @classmethod
+    def of(cls, label: str | None, process: Diffusion, seed: int) -> Self:
+        require_process(process)
+        return cls(name_of(process) if label is None else label, LawStudy(Subject(process), seed))
+
+    @cached_property
+    def basics(self) -> dict[str, Outcome]:
+        outcomes = {}
+        for name, check in catalog.BASIC.items():
+            outcomes[name] = catalog.attempt(check, self.study.subject)
+            if _failed(outcomes):
+                break
+        return outcomes
+
+    @cached_property
+    def formulas(self) -> dict[str, Outcome]:
+        if _failed(self.basics):
+            return self.basics
+        equation = catalog.attempt_all(catalog.ON_THE_EQUATION, self.study.subject)
+        return self.basics | equation | catalog.attempt_all(catalog.ON_THE_LAW, self.study)
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    """A check whose input is known to be good, so that no long run ends in a typing error."""
+
+    candidate: Candidate
+    integrator: Integrator
+    given: Settings
+    settings: Settings
+    simulation: Simulation | None
+
+    @classmethod
+    def prepare(
+        cls, candidate: Candidate, integrator: str | Integrator, given: Settings, backend: str
+    ) -> Self:
+        subject = candidate.study.subject
+        process, method = subject.process, serving_integrator(subject.process, integrator)
+        if _failed(candidate.basics):
+            return cls(candidate, method, given, given, None)
+        rule = Boundary(process.domain, as_rule(given.boundary))
+        engine = choose_backend(backend, process, method, rule)
+        settings = given.completed(subject, BUDGET[engine.name], needs_dt(method))
+        options = attrs.asdict(settings, recurse=False)
+        simulation = Simulation.prepare(process, integrator=method, backend=engine, **options)
+        return cls(candidate, method, given, settings, simulation)
+
+    def carry_out(self, threads: int | None, progress: bool) -> Report:
+        study, outcomes = self.candidate.study, dict(self.candidate.formulas)
+        evidence, seconds, conclusion = None, None, None
+        if self.simulation is not None:
+            begun = time.perf_counter()
+            try:
+                evidence = self._simulate(self.simulation, threads, progress)
+            except SimulationError as error:
+                conclusion = Outcome("fail", str(error))
+            else:
+                seconds = time.perf_counter() - begun
+                judged, conclusion = self._judge(evidence)
+                outcomes |= judged
+        if wrong := _failed(self.candidate.formulas):
+            conclusion = diagnosis.wrong_formulas(wrong)
+        not_run = Outcome("skipped", "An earlier fault leaves nothing to check.")
+        findings = [outcomes.get(name, not_run).named(name) for name in catalog.NAMES]
+        sound, process = self.simulation is not None, study.subject.process
+        return Report(
+            label=self.candidate.label,
+            kind=name_of(process),
+            integrator=name_of(self.integrator),
+            findings=(*findings, *([conclusion.named("diagnosis")] if conclusion else [])),
+            process=process,
+            order=self.integrator.order(process) if sound else None,
+            settings=self.settings,
+            seed=study.seed,
+            run=evidence.run if evidence else None,
+            seconds=seconds,
+            invariant_moments=study.subject.moments if sound else None,
+            exact_moments=evidence.exact_curves if evidence else None,
+            relaxation_times=evidence.relaxation_times if evidence else None,
+            study=study,
+        )
+
+    def _simulate(self, simulation: Simulation, threads: int | None, progress: bool) -> Evidence:
+        study, kept = self.candidate.study, records_to_keep(simulation.grid.times)
+        label = f"{self.candidate.label}, {name_of(self.integrator)}" if progress else None
+        run = simulation.run(study.seed, threads=threads, kept=kept, label=label)
+        states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))
+        run = attrs.evolve(run, paths=None)
+        return Evidence(study.subject, study, self.settings, simulation, run, states)
+
+    def _judge(self, evidence: Evidence) -> tuple[dict[str, Outcome], Outcome | None]:
+        outcomes = catalog.attempt_all(catalog.ON_A_RUN, evidence)
+        failed, conclusion = _failed(outcomes), None
+        if failed and self.given.dt is None and diagnosis.is_beyond_budget(evidence):
+            outcomes |= {
+                name: attrs.evolve(outcomes[name], verdict="inconclusive") for name in failed
+            }
+            conclusion = diagnosis.beyond_budget(evidence)
+        elif failed:
+            conclusion = diagnosis.diagnose(evidence, self.candidate.formulas)
+        backend, seed = evidence.simulation.backend, evidence.run.seed
+        outcomes[catalog.ORDER] = catalog.attempt(
+            lambda subject: check_order(subject, self.integrator, backend, seed), evidence.subject
+        )
+        return outcomes, conclusion
+
+
+def _failed(outcomes: dict[str, Outcome]) -> list[str]:
+    return [name for name, outcome in outcomes.items() if outcome.verdict == "fail"]

@@ -1,0 +1,121 @@
+"""Points of a domain: those that a caller gives, and those at which hooks are probed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array, require_within
+from diffusions.errors import InputError, brief
+from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric
+
+
+def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
+    """The coordinates and margins of a caller's points, which on a simplex may be all the parts."""
+    points = as_numeric(name, value)
+    if isinstance(points, np.ndarray):
+        require_within(name, points)
+    points = np.atleast_1d(points)
+    K = domain.dim
+    if points.shape[-1] == K:
+        return points, domain.margins(points)
+    if not isinstance(domain, Simplex) or points.shape[-1] != K + 1:
+        or_parts = f", or all {K + 1} parts" if isinstance(domain, Simplex) else ""
+        raise InputError(
+            f"{name} has length {points.shape[-1]} for each point: {domain} needs "
+            f"K = {K} coordinates{or_parts}."
+        )
+    sums = points.sum(axis=-1)
+    wrong = np.abs(sums - 1) > ROUNDING
+    if wrong.any():
+        raise InputError(
+            f"{name} gives all {K + 1} parts, so they must sum to 1, but "
+            f"{brief(points[wrong][0])} sums to {brief(sums[wrong][0])}."
+        )
+    return points[..., :-1], points
+
+
+def interior_points(domain: Domain, count: int) -> Array:
+    """Points in general position, well clear of the faces; the same on every call."""
+    rng = np.random.default_rng(0)
+    if isinstance(domain, Box):
+        return domain.low + (domain.high - domain.low) * rng.uniform(0.1, 0.9, (count, domain.dim))
+    weights = rng.uniform(0.2, 1, (count, domain.dim + 1))
+    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
+    return points
+
+
+def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
+    y, margins = read_points(domain, name, value)
+    if y.ndim > 2 or not y.size:
+        raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
+    for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
+        which, point = (f"{name}[{row}]", y[row]) if y.ndim == 2 else (name, y)
+        rule = (
+            "no part may be negative, and the coordinates may sum to at most 1"
+            if isinstance(domain, Simplex)
+            else "each coordinate must lie between its bounds"
+        )
+        raise InputError(f"{which} = {brief(point)} is outside the domain, {domain}: {rule}.")
+    return y
+
+
+def scattered_points(domain: Domain, count: int) -> Array:
+    """Points all over the inside, many of them near a face; the same on every call."""
+    rng = np.random.default_rng(1)
+    if isinstance(domain, Box):
+        shares = np.clip(rng.beta(0.5, 0.5, (count, domain.dim)), 1e-6, 1 - 1e-6)
+        return domain.low + (domain.high - domain.low) * shares
+    weights = rng.gamma(0.5, size=(count, domain.dim + 1)) + 1e-6
+    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
+    return points
+
+
+def faces(domain: Domain, count: int) -> Iterator[tuple[str, Array, Array]]:
+    """For each face, its name, points (count, K) exactly on it, and the gradient of its margin."""
+    y, K = interior_points(domain, count), domain.dim
+    if isinstance(domain, Box):
+        for bounds, sign in ((domain.low, 1), (domain.high, -1)):
+            for i, unit in enumerate(np.eye(K)):
+                normal = sign * unit / (domain.high - domain.low)
+                yield f"y{i + 1} = {bounds[i]:g}", np.where(unit, bounds, y), normal
+        return
+    for i, unit in enumerate(np.eye(K + 1)):
+        sums = np.cumsum(domain.margins(y) * (1 - unit), axis=-1)
+        yield f"y{i + 1} = 0", exact_parts(sums), unit[:-1] - unit[-1]
+
+
+def exact_parts(sums: Array) -> Array:
+    """Coordinates from the running sums of all the parts, scaled to total 1.
+
+    Adding 1 rounds the sums to multiples of 2^-52. Sums of such parts are exact, so in whatever
+    order a hook subtracts them from 1, it never sees a negative remainder.
+    """
+    edges = 1 + sums[..., :-1] / sums[..., -1:]
+    return np.diff(edges, prepend=np.ones_like(edges[..., :1]))
+
+
+def to_cube(domain: Domain, y: Array) -> Array:
+    """Coordinates that each range from 0 to 1 whatever the others are: on a simplex, the sticks."""
+    if not isinstance(domain, Simplex):
+        return domain.margins(y)[..., : domain.dim]
+    R = domain.remainders(y)[..., :-1]
+    # Rounding leaves nothing of a stick that is broken from so small a remainder.
+    return np.divide(y, R, out=np.full_like(R, 0.5), where=R > 1e-6)
+
+
+def from_cube(domain: Domain, v: Array) -> tuple[Array, Array]:
+    """The inverse of `to_cube`, and the log of the factor by which it changes volumes."""
+    if isinstance(domain, Box):
+        width = domain.high - domain.low
+        return domain.low + width * v, np.full(v.shape[:-1], np.log(width).sum())
+    R = np.cumprod(np.concatenate([np.ones_like(v[..., :1]), 1 - v[..., :-1]], axis=-1), axis=-1)
+    return v * R, np.log(R).sum(axis=-1)
+
+
+def room(domain: Domain, y: Array) -> Array:
+    """How far each coordinate can move either way and stay inside: (..., K)."""
+    if isinstance(domain, Box):
+        return np.minimum(y - domain.low, domain.high - y)
+    return np.minimum(y, domain.margins(y)[..., -1:])

@@ -1,0 +1,204 @@
+"""Plots that draw on Matplotlib axes, new ones if none are given, and return them."""
+
+from typing import Any, Literal, Self
+
+import attrs
+import numpy as np
+from matplotlib.axes import Axes
+
+from diffusions.arguments import Array, as_count
+from diffusions.engine.run import Run
+from diffusions.errors import InputError, unknown
+from diffusions.harness.estimates import entries, moment_scales, moment_terms, moment_values
+from diffusions.harness.reports import Report
+from diffusions.model.domains import Simplex
+from diffusions.model.moments import Moments
+
+Which = Literal["mean", "variance", "covariance"]
+
+_MOST_CURVES = {"mean": 10, "variance": 10, "covariance": 6}
+_SIMULATED, _EXACT = "#7fb2d9", "#222222"
+_TRIANGLE = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
+
+
+@attrs.frozen(eq=False)
+class Series:
+    """A run, with what is known exactly of its moments."""
+
+    label: str
+    integrator: str
+    run: Run
+    limit: Moments | None = None
+    curves: Moments | None = None
+
+    @classmethod
+    def of(cls, report: Report) -> Self:
+        exact = (report.invariant_moments, report.exact_moments)
+        return cls(report.label, report.integrator, _run_of(report), *exact)
+
+
+def plot_moments(result: Report | Run, which: Which = "mean", *, ax: Axes | None = None) -> Axes:
+    """The means, variances or covariances over time, with bands of two standard errors.
+
+    For a report, the invariant's values are dashed and the exact curves are black. Of many
+    curves, the largest are drawn.
+    """
+    series = Series.of(result) if isinstance(result, Report) else Series("", "", result)
+    return draw_moments(_axes(ax), series, which)
+
+
+def draw_moments(
+    ax: Axes, series: Series, which: Which, style: Any = "-", full: bool = True
+) -> Axes:
+    """Unless `full`, only the simulated lines are added."""
+    run, K = series.run, series.run.final.shape[-1]
+    groups = {"mean": slice(K), "variance": slice(K, 2 * K), "covariance": slice(2 * K, None)}
+    if which not in groups:
+        raise unknown("moment", which, groups)
+    values, indices = moment_values(Moments(run.mean, run.covariance)), entries(K)
+    sizes = (
+        np.abs(values).sum(axis=0) if series.limit is None else np.abs(moment_values(series.limit))
+    )
+    candidates = np.arange(len(indices))[groups[which]]
+    shown = sorted(candidates[np.argsort(-sizes[candidates], kind="stable")][: _MOST_CURVES[which]])
+    errors = _standard_errors(run)
+    for number, k in enumerate(shown):
+        color = f"C{number}"
+        name = ", ".join(f"y{i + 1}" for i in dict.fromkeys(indices[k])) if full else None
+        ax.plot(run.times, values[:, k], color=color, ls=style, lw=1.8, label=name)
+        if not full:
+            continue
+        low, high = (values[:, k] + side * 2 * errors[:, k] for side in (-1, 1))
+        ax.fill_between(run.times, low, high, color=color, alpha=0.25, lw=0)
+        if series.limit is not None:
+            ax.axhline(moment_values(series.limit)[k], color=color, ls="--", lw=0.9)
+        if series.curves is not None:
+            ax.plot(run.times, moment_values(series.curves)[:, k], color=_EXACT, lw=0.7, zorder=3)
+    some = f" (the {len(shown)} largest)" if len(shown) < len(candidates) else ""
+    ax.set(xlabel="t", ylabel=which + some)
+    if len(shown) > 3:
+        ax.legend(
+            fontsize="x-small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            handlelength=1,
+        )
+    elif shown:
+        ax.legend(fontsize="small", framealpha=0.7)
+    return ax
+
+
+def plot_marginal(report: Report, coordinate: int = 0, *, ax: Axes | None = None) -> Axes:
+    """A histogram of one coordinate at t_end, counted from 0, under its exact density.
+
+    That is averaged over the same bins, from the report's exact draws, so it is finite at a face.
+    """
+    final, i = _run_of(report).final, as_count("coordinate", coordinate, least=0)
+    if i >= final.shape[1]:
+        raise InputError(f"coordinate = {i}: it must be below K = {final.shape[1]}.")
+    ax, exact = _axes(ax), _exact_draws(report)
+    both = final[:, i] if exact is None else np.append(final[:, i], exact[:10_000, i])
+    edges = np.histogram_bin_edges(both, 50)
+    heights = np.histogram(final[:, i], edges, density=True)[0]
+    ax.stairs(heights, edges, fill=True, color=_SIMULATED, label="simulated")
+    if exact is not None:
+        density = np.histogram(exact[:, i], edges)[0] / len(exact) / np.diff(edges)
+        ax.plot((edges[1:] + edges[:-1]) / 2, density, color=_EXACT, lw=1.2, label="exact")
+    ax.set(xlabel=f"y{i + 1}", ylabel="density")
+    return ax
+
+
+def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
+    """Three parts at t_end, inside the contours that hold 50%, 90% and 99% of the exact law."""
+    if report.process.domain != Simplex(2):
+        raise InputError(f"A ternary plot needs Simplex(2), not {report.process.domain}.")
+    ax, simplex = _axes(ax), Simplex(2)
+    across, up = (simplex.parts(_run_of(report).final[:3000]) @ _TRIANGLE).T
+    ax.scatter(across, up, s=3, color="#2f7fbf", alpha=0.4, lw=0)
+    if (exact := _exact_draws(report)) is not None:
+        law, ticks = report.process.invariant(), np.linspace(1e-4, 1 - 1e-4, 200)
+        first, second = np.meshgrid(ticks, ticks)
+        y = np.stack([first, (1 - first) * second], axis=-1)
+        with np.errstate(invalid="ignore"):
+            levels = np.unique(np.quantile(law.logpdf(exact[:20_000]), [0.01, 0.1, 0.5]))
+        heights = law.logpdf(y.reshape(-1, 2)).reshape(first.shape)
+        if np.ptp(heights) > 1e-9 and np.isfinite(levels).any():
+            position = np.moveaxis(simplex.parts(y) @ _TRIANGLE, -1, 0)
+            ax.contour(
+                *position,
+                heights,
+                levels[np.isfinite(levels)],
+                colors=_EXACT,
+                linewidths=0.9,
+                linestyles="-",
+            )
+    ax.plot(*_TRIANGLE[[0, 1, 2, 0]].T, color="gray", lw=1)
+    for i, (corner, lift) in enumerate(zip(_TRIANGLE, (-0.05, -0.05, 0.04), strict=True)):
+        ax.text(corner[0], corner[1] + lift, f"y{i + 1}", ha="center", va="center")
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def plot_correlation(report: Report, *, ax: Axes | None = None) -> Axes:
+    """Correlations at t_end: simulated below the diagonal, and the invariant's above it."""
+    ax, simulated = _axes(ax), _correlation(_run_of(report).covariance[-1])
+    K, limit = len(simulated), report.invariant_moments
+    exact = np.full((K, K), np.nan) if limit is None else _correlation(limit.covariance)
+    matrix = np.where(np.tri(K, dtype=bool), simulated, exact)
+    np.fill_diagonal(matrix, np.nan)
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+    if K > 10:
+        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    else:
+        for i, j in np.argwhere(np.isfinite(matrix)):
+            color = "white" if abs(matrix[i, j]) > 0.6 else "black"
+            ax.text(
+                j,
+                i,
+                f"{matrix[i, j]:+z.2f}",
+                ha="center",
+                va="center",
+                color=color,
+                size=10 if K < 6 else 7,
+            )
+    ticks = range(0, K, 1 + (K - 1) // 10)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(ticks, [f"y{i + 1}" for i in ticks])
+    ax.set_xlabel("simulated below, exact above")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _run_of(report: Report) -> Run:
+    if report.run is None:
+        raise InputError(f"There is no run of {report.label} to plot: see its findings.")
+    return report.run
+
+
+def _exact_draws(report: Report) -> Array | None:
+    return None if report._study.subject.law is None else report._study.draws
+
+
+def _correlation(covariance: Array) -> Array:
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    with np.errstate(all="ignore"):
+        correlation: Array = covariance / np.outer(sd, sd)
+    return correlation
+
+
+def _standard_errors(run: Run) -> Array:
+    """(T, moments). Only the last states are kept, so their kurtosis stands for all times."""
+    y = run.final[:5000]
+    spreads = np.array([terms.std() for terms in moment_terms(y, y.mean(axis=0))])
+    scales = moment_scales(np.diag(y.var(axis=0)))
+    shapes = spreads / np.where(scales > 0, scales, np.inf)
+    return moment_scales(run.covariance) * shapes / run.particles**0.5  # type: ignore[no-any-return]

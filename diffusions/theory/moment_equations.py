@@ -1,0 +1,147 @@
+"""Exact means and covariances over time, where the drift is affine and B is quadratic."""
+
+from functools import lru_cache
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array, as_array
+from diffusions.errors import InputError, brief, unknown
+from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
+from diffusions.model.domains import Box
+from diffusions.model.moments import Moments
+from diffusions.model.points import points_inside, scattered_points
+
+# The equations have about K^2 / 2 unknowns, and their matrix is dense.
+_LARGEST_DIM = 60
+
+
+class NotClosed(InputError):
+    """The moments obey no closed equations that can be solved here."""
+
+
+def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> Moments:
+    """The exact `.mean` (T, K) and `.covariance` (T, K, K) at each of the times.
+
+    `start` is a point, rows of points of which one is picked at random, or "invariant". The drift
+    must be affine and the covariance B quadratic in y; otherwise this raises an `InputError`.
+    """
+    require_process(process)
+    require_hook_shapes(process)
+    times = np.atleast_1d(as_array("times", times))
+    if times.ndim != 1 or np.any(times < 0):
+        raise InputError(f"times = {brief(times)}: it must be a list of times from 0 on.")
+    return MomentEquations.of(process).solve(starting_moments(process, start), times)
+
+
+def starting_moments(process: Diffusion, start: ArrayLike | str) -> Moments:
+    if isinstance(start, str):
+        if start != "invariant":
+            raise unknown("start", start, ["invariant"])
+        return process.invariant_moments()
+    y = np.atleast_2d(points_inside(process.domain, "start", start))
+    deviations = y - y.mean(axis=0)
+    return Moments(y.mean(axis=0), deviations.T @ deviations / len(y))
+
+
+@attrs.frozen(eq=False)
+class MomentEquations:
+    """With x = y - origin: a = a0 + x_k a1[k], and B = B0 + x_k B1[k] + x_k x_l B2[k, l]."""
+
+    origin: Array
+    a0: Array
+    a1: Array
+    B0: Array
+    B1: Array
+    B2: Array
+
+    @classmethod
+    def of(cls, process: Diffusion) -> Self:
+        """Read the coefficients off the hooks, and verify them all over the domain."""
+        domain, K, name = process.domain, process.dim, type(process).__name__
+        if K > _LARGEST_DIM:
+            raise NotClosed(f"The moment equations are solved up to K = {_LARGEST_DIM}, not {K}.")
+        origin = domain.center
+        h = 0.4 * (origin - domain.low if isinstance(domain, Box) else origin)
+        steps = np.diag(h)
+        # Differences of a quadratic are exact, however long the steps.
+        a0, B0 = process.drift(origin[None])[0], process.covariance(origin[None])[0]
+        a1 = (process.drift(origin + steps) - a0) / h[:, None]
+        ahead, behind = process.covariance(origin + steps), process.covariance(origin - steps)
+        B1 = (ahead - behind) / (2 * h[:, None, None])
+        B2 = np.array([process.covariance(origin + step + steps) for step in steps])
+        B2 = (B2 - ahead[:, None] - ahead + B0) / (2 * np.outer(h, h)[..., None, None])
+
+        y = scattered_points(domain, max(50, 4000 // K**2))
+        equations = cls(origin, a0, a1, B0, B1, B2)
+        for rule, found, fitted in (
+            ("drift is not affine", process.drift(y), equations.drift(y)),
+            ("covariance B is not quadratic", process.covariance(y), equations.covariance(y)),
+        ):
+            size = np.abs(found).max(axis=0)
+            if not np.all(np.abs(found - fitted) <= 1e-8 * size + 1e-10 * size.max()):
+                raise NotClosed(f"The moment equations of {name} do not close: its {rule} in y.")
+        return equations
+
+    def drift(self, y: Array) -> Array:
+        return self.a0 + (y - self.origin) @ self.a1
+
+    def covariance(self, y: Array) -> Array:
+        x = y - self.origin
+        quadratic = np.tensordot(x[..., None] * x[..., None, :], self.B2, 2)
+        return self.B0 + np.tensordot(x, self.B1, 1) + quadratic
+
+    def solve(self, start: Moments, times: Array) -> Moments:
+        from scipy.linalg import expm
+
+        K, generator = len(self.origin), self._generator(start.mean)
+        propagator = lru_cache(maxsize=4)(lambda span: expm(generator * span))
+        state = np.concatenate([[1], np.zeros(K), start.covariance[np.triu_indices(K)]])
+        states, now = np.empty((len(times), len(state))), 0.0
+        for i in np.argsort(times):
+            # Evenly spaced times share one propagator, whatever their rounding.
+            states[i] = state = propagator(float(f"{times[i] - now:.13g}")) @ state
+            now = times[i]
+        x, second = states[:, 1 : K + 1], self._unpacked(states[:, K + 1 :])
+        return Moments(start.mean + x, second - x[:, :, None] * x[:, None])
+
+    def limit(self) -> Moments | None:
+        """The moments in the long run, if they forget the start."""
+        rates = -np.linalg.eigvals(self.a1).real
+        if rates.min() <= 1e-12 * np.abs(rates).max():
+            return None
+        K, mean = len(self.origin), self.origin - np.linalg.solve(self.a1.T, self.a0)
+        rows = self._generator(mean)[K + 1 :]
+        at_rest = np.linalg.solve(rows[:, K + 1 :], -rows[:, 0]).astype(float)
+        return Moments(mean, self._unpacked(at_rest))
+
+    def _generator(self, about: Array) -> Array:
+        """The matrix of the linear equations for 1, E[x] and the upper triangle of E[x x^T].
+
+        Here x = y - about. Taking that near the mean keeps the digits of a tiny variance.
+        """
+        K, units = len(about), np.eye(len(about))
+        i, j = np.triu_indices(K)
+        a0, B0 = self.drift(about), self.covariance(about)
+        B1 = self.B1 + 2 * np.tensordot(about - self.origin, self.B2, 1)
+        # d(x_i x_j) = (x_i a_j + x_j a_i + B_ij) dt + noise
+        linear = B1[:, i, j] + units[:, i] * a0[j] + units[:, j] * a0[i]
+        full = self.B2[..., i, j] + units[:, None, i] * self.a1[:, j]
+        full += units[:, None, j] * self.a1[:, i]
+        quadratic = full[i, j] + (i != j)[:, None] * full[j, i]
+        return np.block(
+            [
+                [np.zeros((1, 1 + K + len(i)))],
+                [a0[:, None], self.a1.T, np.zeros((K, len(i)))],
+                [B0[i, j][:, None], linear.T, quadratic.T],
+            ]
+        )
+
+    def _unpacked(self, triangles: Array) -> Array:
+        K = len(self.origin)
+        i, j = np.triu_indices(K)
+        matrices = np.empty((*triangles.shape[:-1], K, K))
+        matrices[..., i, j] = matrices[..., j, i] = triangles
+        return matrices

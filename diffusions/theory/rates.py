@@ -1,0 +1,58 @@
+"""How fast a process moves: what sets the length of a run, and of its steps."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.points import room
+
+
+@attrs.frozen
+class Rates:
+    """Relaxation rates, in the inverse of the process's time unit."""
+
+    slowest: float
+    fastest: float
+    extreme: float
+    """The local rate that one state in a thousand exceeds; if stiff, far above `fastest`."""
+
+    @classmethod
+    def of(cls, process: Diffusion, y: Array) -> Self:
+        """From the typical states `y`. They are exact where the drift is affine."""
+        K = process.dim
+        y = y[: max(8, 4_000_000 // K**3)]
+        h = 1e-4 * room(process.domain, y)
+        steps = h[:, :, None] * np.eye(K)
+        ahead, behind = (
+            process.drift((y[:, None] + sign * steps).reshape(-1, K)).reshape(-1, K, K)
+            for sign in (1, -1)
+        )
+        slopes = (ahead - behind) / (2 * h[:, :, None])
+        usual = np.median(slopes, axis=0)
+        pull = -np.linalg.eigvals(usual)
+        straying = np.median(np.abs(slopes - usual).max(axis=(1, 2)))
+        if straying <= 1e-6 * np.abs(usual).max() and pull.real.min() > 1e-9 * np.abs(pull).max():
+            # A rotation biases a step more than a decay of the same speed does.
+            fastest = float((np.abs(pull) ** 2 / pull.real).max())
+            return cls(float(pull.real.min()), fastest, fastest)
+
+        spreading = _spreading_rates(process, y)
+        local = np.abs(np.linalg.eigvals(slopes)).max(axis=-1)
+        # A process that does not move at all has no time scale of its own.
+        fastest = float(max(np.median(local), spreading.max())) or 1.0
+        slowest = float(spreading[spreading > 1e-9 * fastest].min(initial=fastest))
+        return cls(slowest, fastest, max(fastest, float(np.quantile(local, 0.999))))
+
+
+def _spreading_rates(process: Diffusion, y: Array) -> Array:
+    """In the long run the drift undoes what the noise spreads, so B / 2C gives the rates."""
+    B, deviations = process.covariance(y), y - y.mean(axis=0)
+    if len(y) <= 2 * process.dim:
+        return np.einsum("nii->i", B) / (2 * np.sum(deviations**2, axis=0))  # type: ignore[no-any-return]
+    ratios = np.linalg.pinv(deviations.T @ deviations / len(y)) @ B / 2
+    # A few very fast states would hide how slowly all the others move.
+    speeds = np.einsum("nii->n", ratios)
+    return np.linalg.eigvals(ratios[speeds <= np.quantile(speeds, 0.8)].mean(axis=0)).real
