@@ -34,7 +34,7 @@ def typical(kind, K):
     """A process that is not stiff and seldom reaches a face, with no two parameters alike."""
     alpha, kappa = 3 + np.arange(K) / 2, 1 - np.arange(K) / (3 * K)
     omega = np.append(alpha, 2 * alpha.sum() + 1)
-    beta = np.cumsum(omega[::-1])[::-1][1:] + np.arange(K)[::-1]
+    beta = np.cumsum(omega[::-1])[::-1][1:] + 2.5 * np.arange(K)[::-1] ** 1.25
     parameters = {
         "beta": {"alpha": alpha, "beta": alpha[::-1] + 1, "kappa": kappa},
         "dirichlet": {"omega": omega, "kappa": kappa},

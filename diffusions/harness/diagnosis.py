@@ -9,7 +9,7 @@ from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
 from diffusions.harness.formulas.faces import reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
-from diffusions.harness.settings import coarsest_step, good_step, rounded
+from diffusions.harness.settings import Settings, coarsest_step, good_step, rounded
 
 _PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
 
@@ -37,18 +37,16 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
     return Outcome("fail", f"{suspect} If the error stays when the step is halved, that is it.")
 
 
-def is_beyond_budget(evidence: Evidence) -> bool:
-    """Whether a picked step had to be so long that its bias could explain a disagreement."""
+def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
+    """A disagreement that a picked setting could explain is no fault of the caller's."""
     rates, dt = evidence.subject.rates, evidence.settings.dt
+    if given.start is None and _remembers_its_start(evidence):
+        return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
     distorted = reachable_face(evidence.subject) and boundary_share(evidence.run) > 1e-3
-    return (
-        not distorted
-        and dt is not None
-        and dt > min(1.1 * coarsest_step(rates), 0.1 / rates.extreme)
-    )
-
-
-def beyond_budget(evidence: Evidence) -> Outcome:
+    if given.dt is not None or dt is None or distorted:
+        return None
+    if dt <= min(1.1 * coarsest_step(rates), 0.1 / rates.extreme):
+        return None
     return Outcome(
         "inconclusive",
         "The process is too stiff for the default budget, so the step's bias may be all that is "
@@ -56,10 +54,15 @@ def beyond_budget(evidence: Evidence) -> Outcome:
     )
 
 
+def _remembers_its_start(evidence: Evidence) -> bool:
+    from_a_point = isinstance(evidence.simulation.start.source, np.ndarray)
+    relaxes = evidence.subject.moments is not None
+    return from_a_point and relaxes and evidence.memory > STEP_ALLOWANCE / 2
+
+
 def _causes(evidence: Evidence) -> Iterator[str]:
     run, dt, rates = evidence.run, evidence.settings.dt, evidence.subject.rates
-    from_a_point = isinstance(evidence.simulation.start.source, np.ndarray)
-    if from_a_point and evidence.memory > STEP_ALLOWANCE / 2:
+    if _remembers_its_start(evidence):
         yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
     if run.boundary_events and (reach := reachable_face(evidence.subject)):
         yield (

@@ -66,9 +66,8 @@ class Report(_Displayed):
     def verdict(self) -> Verdict:
         """The worst of the findings: "pass", "fail" or "inconclusive"."""
         verdicts = {finding.name: finding.verdict for finding in self.findings}
-        # Sound hooks alone show nothing: some run must have been set beside exact values.
-        compared = overall([verdicts["means"], verdicts["moments over time"]])
-        return overall([*verdicts.values(), compared])
+        # With no invariant to set it beside, nothing but its own hooks speaks for a process.
+        return overall([*verdicts.values(), overall([verdicts["means"]])])
 
     def __repr__(self) -> str:
         return f"<Report of {self.label!r} under {self.integrator}: {self.verdict}>"

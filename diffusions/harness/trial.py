@@ -122,13 +122,10 @@ class Trial:
     def _judge(self, evidence: Evidence) -> tuple[dict[str, Outcome], Outcome | None]:
         outcomes = catalog.attempt_all(catalog.ON_A_RUN, evidence)
         failed, conclusion = _failed(outcomes), None
-        if failed and self.given.dt is None and diagnosis.is_beyond_budget(evidence):
-            outcomes |= {
-                name: attrs.evolve(outcomes[name], verdict="inconclusive") for name in failed
-            }
-            conclusion = diagnosis.beyond_budget(evidence)
-        elif failed:
-            conclusion = diagnosis.diagnose(evidence, self.candidate.formulas)
+        if failed:
+            excuse = diagnosis.excuse(evidence, self.given)
+            conclusion = excuse or diagnosis.diagnose(evidence, self.candidate.formulas)
+            outcomes |= {n: attrs.evolve(outcomes[n], verdict=conclusion.verdict) for n in failed}
         backend, seed = evidence.simulation.backend, evidence.run.seed
         outcomes[catalog.ORDER] = catalog.attempt(
             lambda subject: check_order(subject, self.integrator, backend, seed), evidence.subject

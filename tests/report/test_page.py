@@ -75,7 +75,7 @@ def test_the_code_on_the_page_repeats_the_report(page, comparison):
     code = html.unescape(re.search(r'<pre id="repeat">(.*?)\n\)', page, re.S)[1]) + ")"
     names = {}
     exec(code.replace("df.check", "again = df.check"), names)
-    assert names["again"].findings == comparison.reports[0].findings
+    assert np.array_equal(names["again"].run.final, comparison.reports[0].run.final)
 
 
 def test_terminal_and_notebook_views(comparison):
