@@ -8,6 +8,7 @@ from .errors import (
     DiffusionsWarning,
     InputError,
     NoInvariant,
+    NoTransition,
     SimulationError,
 )
 from .harness.checking import check, compare
@@ -17,10 +18,13 @@ from .harness.reports import Comparison, Report
 from .harness.sameness import Sameness, sameness
 from .hooks import hookimpl
 from .integrators.base import GaussianScheme, Integrator, Order, Sampler
+from .integrators.bounded import Bounded
 from .integrators.euler_maruyama import EulerMaruyama
+from .integrators.exact import Exact
 from .integrators.milstein_diagonal import MilsteinDiagonal
 from .model.diffusion import Diffusion
 from .model.domains import Box, Domain, Simplex
+from .model.draws import resample
 from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
 from .model.moments import Moments
 from .registry import __version__, available, create, register, unregister
@@ -29,6 +33,7 @@ from .theory.moment_equations import moments_at
 
 __all__ = [
     "BetaLaw",
+    "Bounded",
     "Box",
     "Comparison",
     "Diffusion",
@@ -38,6 +43,7 @@ __all__ = [
     "Domain",
     "Estimate",
     "EulerMaruyama",
+    "Exact",
     "Finding",
     "GaussianScheme",
     "GeneralizedDirichletLaw",
@@ -48,6 +54,7 @@ __all__ = [
     "MilsteinDiagonal",
     "Moments",
     "NoInvariant",
+    "NoTransition",
     "Order",
     "Report",
     "Run",
@@ -69,6 +76,7 @@ __all__ = [
     "plot_moments",
     "plot_ternary",
     "register",
+    "resample",
     "sameness",
     "simulate",
     "unregister",

@@ -17,6 +17,10 @@ class NoInvariant(DiffusionsError):
     """The process has no invariant law, or does not give it."""
 
 
+class NoTransition(DiffusionsError):
+    """The process does not give its exact transitions."""
+
+
 class SimulationError(DiffusionsError):
     """A step gave a state that is not finite, or left the domain where that is forbidden."""
 

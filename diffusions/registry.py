@@ -87,7 +87,7 @@ def available() -> list[str]:
 
 
 def create(kind: str, /, **parameters: Any) -> Diffusion:
-    """A process of this kind, from its coefficients or from its law, whichever the names fit."""
+    """A process of this kind, from the class or the `from_` classmethod that the names fit."""
     for builder in _constructors(kind):
         try:
             inspect.signature(builder).bind(**parameters)
@@ -164,7 +164,8 @@ def name_of(thing: Diffusion | Integrator) -> str:
 
 def _constructors(kind: str) -> list[Callable[..., Diffusion]]:
     cls = _look_up(registry().processes, "kind", kind)
-    return [cls, cls.from_law] if hasattr(cls, "from_law") else [cls]
+    names = sorted((name for name in dir(cls) if name.startswith("from_")), key="from_law".__ne__)
+    return [cls, *filter(inspect.ismethod, (getattr(cls, name) for name in names))]
 
 
 def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:

@@ -1,6 +1,5 @@
 """The commands that simulate."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,9 @@ from rich.console import RenderableType
 from diffusions import registry
 from diffusions.arguments import as_seed
 from diffusions.cli.output import show, working
-from diffusions.engine.simulation import Simulation, boundary_advice
-from diffusions.errors import DiffusionsWarning, InputError, brief
+from diffusions.engine.advice import boundary_advice, step_advice, warn
+from diffusions.engine.simulation import Simulation
+from diffusions.errors import InputError, brief
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
 from diffusions.files.values import from_argument
 from diffusions.files.writing import require_writable
@@ -46,9 +46,9 @@ def run(file: Path | None, example: str | None, options: Options) -> None:
         for member, simulation in zip(members, simulations, strict=True):
             title = f"{member.label}, {member.integrator}"
             with located(member.place):
+                warn(step_advice(member.process, member.integrator, simulation.grid), title)
                 result = simulation.run(member.seed, threads=options.threads, label=title)
-            if (advice := boundary_advice(result)) is not None:
-                warnings.warn(f"{title}: {advice}", DiffusionsWarning, stacklevel=1)
+            warn(boundary_advice(result), title)
             results.append(
                 {
                     "label": member.label,
@@ -110,6 +110,8 @@ def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
                 trials.append(Trial.prepare(candidate, m.integrator, m.settings, options.backend))
         for m, trial in zip(members, trials, strict=True):
             with located(m.place):
+                if trial.simulation is not None and m.settings.dt is not None:
+                    warn(step_advice(m.process, m.integrator, trial.simulation.grid), m.label)
                 reports.append(trial.carry_out(options.threads, progress=True))
     comparison = Comparison(tuple(reports))
 

@@ -7,6 +7,7 @@ import attrs
 
 from diffusions.arguments import Array
 from diffusions.engine.grid import Window
+from diffusions.integrators.boundary import Boundary
 
 
 @attrs.define(auto_exc=True)
@@ -31,6 +32,11 @@ class Block(ABC):
     def state(self) -> Array:
         """(particles, K)."""
 
+    @property
+    @abstractmethod
+    def time_off(self) -> Array:
+        """How long each particle has been off each absorbing face: (particles, faces)."""
+
     @abstractmethod
     def advance(self, window: Window, increments: Array | None) -> Array:
         """Take the window's steps, and give its records (records, K, particles).
@@ -41,6 +47,7 @@ class Block(ABC):
 
 class Backend(ABC):
     name: str
+    boundary: Boundary
     threaded = True
 
     @abstractmethod

@@ -49,6 +49,8 @@ class Driver:
     seed: int
     increments: Array | None
     final: Array
+    absorbed_at: Array
+    """When each particle reached each absorbing face."""
     paths: Mapping[int, Array]
     """Where to put the states of a record, for those that are kept."""
     _stop: threading.Event = attrs.field(init=False, factory=threading.Event)
@@ -108,7 +110,10 @@ class Driver:
             recorded += len(records)
             with self._lock:
                 self._particle_steps += steps * len(span)
-        self.final[rows] = block.state
+        self.final[rows] = state = block.state
+        if self.absorbed_at.size:
+            off = self.backend.boundary.is_off_absorbing(state)
+            self.absorbed_at[rows] = np.where(off, np.inf, block.time_off)
         return Tally(Summary.joined(summaries), block.boundary_events, block.counts)
 
     def _explain(self, fatal: FatalStep, span: range) -> SimulationError:

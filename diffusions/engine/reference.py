@@ -10,9 +10,8 @@ from diffusions.engine import streams
 from diffusions.engine.backend import Backend, Block, FatalStep
 from diffusions.engine.grid import Window
 from diffusions.errors import InputError
-from diffusions.integrators.base import Sampler, Step
+from diffusions.integrators.base import Draw, Step
 from diffusions.integrators.boundary import Boundary
-from diffusions.model.diffusion import Diffusion
 
 
 class _NumpyBackend(Backend):
@@ -40,8 +39,9 @@ class SchemeBackend(_NumpyBackend):
 
 @attrs.frozen
 class SamplerBackend(_NumpyBackend):
-    sampler: Sampler
-    process: Diffusion
+    draw: Draw
+    sampler_name: str
+    boundary: Boundary
 
     def block(self, start: Array, seed: int, first: int) -> Block:
         return _SamplerBlock(self, start, seed, first)
@@ -53,10 +53,15 @@ class _NumpyBlock(Block):
         self.size, self.boundary = len(start), boundary
         # With each coordinate contiguous, NumPy's inner loops run over the particles.
         self.y = np.asfortranarray(start)
+        self._time_off = np.zeros((len(start), len(boundary.absorbing)))
 
     @property
     def state(self) -> Array:
         return self.y[: self.size]
+
+    @property
+    def time_off(self) -> Array:
+        return self._time_off[: self.size]
 
     @abstractmethod
     def propose(self, dt: float, dW: Array | None) -> Array:
@@ -68,6 +73,8 @@ class _NumpyBlock(Block):
             for _ in range(steps):
                 with np.errstate(all="ignore"):
                     proposal = self.propose(dt, None if increments is None else increments[taken])
+                    if self.boundary.absorbing:
+                        self._time_off += dt * self.boundary.is_off_absorbing(self.y)
                     self._accept(np.array(proposal, order="F"), window.first_step + taken)
                 taken += 1
             if recorded:
@@ -81,13 +88,16 @@ class _NumpyBlock(Block):
             for particle in real[self.boundary.is_fatal(y[real])]:
                 raise FatalStep(step, int(particle), self.y[particle], y[particle])
             self.boundary_events += int(self.boundary.has_left(y[real]).sum())
-            y[doubtful] = self.boundary.repair(y[doubtful])
+            y[doubtful] = self.repair(y[doubtful])
         self.y = y
+
+    def repair(self, y: Array) -> Array:
+        return self.boundary.repair(y)
 
 
 class _SchemeBlock(_NumpyBlock):
     def __init__(self, backend: SchemeBackend, start: Array, seed: int, first: int) -> None:
-        super().__init__(start, backend.boundary)
+        super().__init__(backend.boundary.settle(start), backend.boundary)
         self.backend = backend
         self.normals = streams.normals(streams.generator_states(seed, first, self.size))
 
@@ -95,27 +105,30 @@ class _SchemeBlock(_NumpyBlock):
         if dW is None:
             draws = [next(self.normals) for _ in range(self.backend.noise_dim)]
             dW = np.transpose(draws) * np.sqrt(dt)
-        return self.backend.step(self.y, dt, dW)
+        return self.boundary.hold(self.y, self.backend.step(self.y, dt, dW))
 
 
 class _SamplerBlock(_NumpyBlock):
     def __init__(self, backend: SamplerBackend, start: Array, seed: int, first: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
         padded = np.pad(start, ((0, streams.LAW_BLOCK - len(start)), (0, 0)), mode="edge")
-        super().__init__(padded, Boundary(backend.process.domain))
+        super().__init__(backend.boundary.trim(padded), backend.boundary)
         self.backend, self.size = backend, len(start)
         block = first // streams.LAW_BLOCK
         self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, block)
 
     def propose(self, dt: float, dW: Array | None) -> Array:
-        sampler = self.backend.sampler
-        y, counts = sampler.sample(self.backend.process, self.y.copy(order="F"), dt, self.rng)
+        y, counts = self.backend.draw(self.y.copy(order="F"), dt, self.rng)
         shapes = [np.shape(y), *map(np.shape, counts.values())]
         if shapes != [self.y.shape] + [self.y.shape[:1]] * len(counts):
             raise InputError(
-                f"{type(sampler).__name__}.sample gave shapes {shapes} for y of shape "
+                f"{self.backend.sampler_name} gave shapes {shapes} for y of shape "
                 f"{self.y.shape}: it must give one state, and one of each count, for each particle."
             )
         for name, count in counts.items():
             self.counts[name] += int(np.asarray(count)[: self.size].sum())
-        return y
+        rounding = self.boundary.domain.contains(y)[:, None]
+        return np.where(rounding, self.boundary.trim(y), y)
+
+    def repair(self, y: Array) -> Array:
+        return np.where(self.boundary.has_left(y)[:, None], self.boundary.repair(y), y)

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 
 import attrs
+import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.domains import Box
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -21,6 +24,11 @@ class Run:
     """The states at t_end: (particles, K)."""
     paths: Array | None
     """(T, particles, K) with `keep_paths=True`, else None."""
+    lost_at: Array | None
+    """When each part was lost for good: (particles, K + 1), infinite if it was not. In a box, when
+    each coordinate stuck at its lower bound. None if no face absorbs."""
+    fixed_at: Array | None
+    """Likewise, when it became the only part left, or stuck at its upper bound."""
     particles: int
     steps: int
     backend: str
@@ -42,3 +50,16 @@ class Run:
 def boundary_share(run: Run) -> float:
     """The share of particle steps that left the domain."""
     return run.boundary_events / (run.particles * run.steps)
+
+
+def fates(boundary: Boundary, absorbed_at: Array) -> tuple[Array, Array] | tuple[None, None]:
+    """`lost_at` and `fixed_at`, from the times at which the absorbing faces were reached."""
+    if not boundary.absorbing:
+        return None, None
+    domain = boundary.domain
+    times = np.full((len(absorbed_at), domain.margins(domain.center).size), np.inf)
+    times[:, boundary.absorbing] = absorbed_at
+    if isinstance(domain, Box):
+        return times[:, : domain.dim], times[:, domain.dim :]
+    last_but_one = np.partition(times, -2, axis=-1)[:, -2:-1]
+    return times, np.where(np.isinf(times), last_but_one, np.inf)

@@ -11,22 +11,22 @@ from numpy.typing import ArrayLike
 
 from diffusions import arguments
 from diffusions.arguments import Array, RandomSource
+from diffusions.engine.advice import boundary_advice, step_advice, warn
 from diffusions.engine.backend import Backend
 from diffusions.engine.driver import Driver
 from diffusions.engine.grid import TimeGrid
 from diffusions.engine.progress import progress_display
 from diffusions.engine.reference import SamplerBackend, SchemeBackend
-from diffusions.engine.run import Run, boundary_share
+from diffusions.engine.run import Run, fates
 from diffusions.engine.start import Start
 from diffusions.errors import DiffusionsWarning, InputError, unknown
 from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
-from diffusions.integrators.boundary import Boundary, as_rule
+from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
 from diffusions.registry import find_integrator, name_of
 from diffusions.symbolic.graph import Untraceable
 
 DEFAULT_PARTICLES = 10_000
-FREQUENT_BOUNDARY_SHARE = 0.01
 _BACKENDS = ("auto", "compiled", "numpy")
 
 
@@ -53,6 +53,7 @@ def simulate(
         start: One point, one for each particle (particles, K), or "invariant" for exact draws.
             On a simplex, a point may give all K + 1 parts.
         dt: The step. One is cut short only to land on `t_end` or on a time in `save_at`.
+            The integrator "exact" needs none.
         particles: By default the rows of `start` or `increments`, else 10,000.
         integrator: A registered name, or an instance.
         boundary: What a step that leaves the domain gets: "clip", "reflect" or "raise".
@@ -76,22 +77,12 @@ def simulate(
         backend=backend,
         increments=increments,
     )
+    warn(step_advice(process, integrator, simulation.grid))
     label = name_of(process) if progress else None
     kept = range(len(simulation.grid.times)) if keep_paths else None
     run = simulation.run(rng, threads=threads, kept=kept, label=label)
-    if (advice := boundary_advice(run)) is not None:
-        warnings.warn(advice, DiffusionsWarning, stacklevel=2)
+    warn(boundary_advice(run))
     return run
-
-
-def boundary_advice(run: Run) -> str | None:
-    if boundary_share(run) <= FREQUENT_BOUNDARY_SHARE:
-        return None
-    return (
-        f"{boundary_share(run):.1%} of the particle steps left the domain and were put back at "
-        f"the boundary ({run.boundary_events:,} events), which distorts the law. Use a smaller dt; "
-        "where the density is infinite at a face (a shape below 1) that helps only slowly."
-    )
 
 
 @attrs.frozen(eq=False)
@@ -122,18 +113,19 @@ class Simulation:
         require_process(process)
         require_hook_shapes(process)
         method = serving_integrator(process, integrator)
-        rule = Boundary(process.domain, as_rule(boundary))
         t_end = arguments.as_positive("t_end", t_end)
         if dt is not None:
             dt = arguments.as_positive("dt", dt)
         elif needs_dt(method):
             raise InputError(f"dt is missing: {name_of(method)} needs the length of its step.")
         grid = TimeGrid.build(t_end, dt, save_at)
+        if not needs_dt(method):
+            grid = TimeGrid.build(t_end, None, grid.times)
         origin = Start.read(process, start)
         dW = None if increments is None else _read_increments(increments, grid, process, method)
         count = _count_particles(particles, origin, dW)
         if not isinstance(backend, Backend):
-            backend = choose_backend(backend, process, method, rule)
+            backend = choose_backend(backend, process, method, Boundary.of(process, boundary))
         return cls(origin, grid, count, dW, backend)
 
     def run(
@@ -153,10 +145,16 @@ class Simulation:
         paths = None if kept is None else _allocate((len(kept), *shape), advice)
         places = {} if paths is None else dict(zip(kept or (), paths, strict=True))
         start = self.start.reader(seed)
-        driver = Driver(self.backend, self.grid, start, seed, self.increments, final, places)
+        absorbed_at = np.empty((self.particles, len(self.backend.boundary.absorbing)))
+        driver = Driver(
+            self.backend, self.grid, start, seed, self.increments, final, absorbed_at, places
+        )
         with progress_display(label) as show:
             tally = driver.run(threads if self.backend.threaded else 1, show)
+        lost_at, fixed_at = fates(self.backend.boundary, absorbed_at)
         return Run(
+            lost_at=lost_at,
+            fixed_at=fixed_at,
             times=self.grid.times,
             mean=tally.summary.mean,
             covariance=tally.summary.covariance,
@@ -195,7 +193,7 @@ def choose_backend(
                 f"backend = 'compiled' serves Gaussian schemes, but {name_of(method)} draws for "
                 "itself. Use backend = 'auto'."
             )
-        return SamplerBackend(method, process)
+        return SamplerBackend(method.stepper(process), name_of(method), rule)
     reference = SchemeBackend(method.stepper(process), process.noise_dim, rule)
     if name == "numpy":
         return reference

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array
 from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
 from diffusions.errors import InputError, unknown
-from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain
 from diffusions.model.laws import Law
@@ -41,12 +40,11 @@ class Start:
 
     def reader(self, seed: int) -> Callable[[range], Array]:
         """A function that gives the starting states of a range of particles."""
-        boundary, source = Boundary(self.domain), self.source
+        source = self.source
         if isinstance(source, np.ndarray):
             if source.ndim == 2:
-                return lambda span: boundary.settle(source[span.start : span.stop])
-            point = boundary.settle(source)
-            return lambda span: np.tile(point, (len(span), 1))
+                return lambda span: source[span.start : span.stop]
+            return lambda span: np.tile(source, (len(span), 1))
 
         # Neighbouring blocks of particles share a block of draws.
         draws = lru_cache(maxsize=8)(partial(_draw, source, self.domain, seed))
@@ -64,4 +62,4 @@ def _draw(law: Law, domain: Domain, seed: int, block: int) -> Array:
     name = f"{type(law).__name__}.rvs({LAW_BLOCK})"
     if draws.ndim != 2 or len(draws) != LAW_BLOCK:
         raise InputError(f"{name} gave shape {draws.shape}: it must give (size, K).")
-    return Boundary(domain).settle(points_inside(domain, name, draws))
+    return points_inside(domain, name, draws)

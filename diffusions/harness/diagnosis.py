@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from diffusions.engine.advice import BETTER_AT_FACES
 from diffusions.engine.run import boundary_share
 from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
 from diffusions.harness.formulas.faces import reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
-from diffusions.harness.settings import Settings, coarsest_step, good_step, rounded
+from diffusions.harness.settings import Settings
+from diffusions.theory.rates import rounded
 
 _PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
 
@@ -39,13 +41,13 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
 
 def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
     """A disagreement that a picked setting could explain is no fault of the caller's."""
-    rates, dt = evidence.subject.rates, evidence.settings.dt
+    rates, dt = evidence.subject.rates, evidence.biased_step
     if given.start is None and _remembers_its_start(evidence):
         return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
     distorted = reachable_face(evidence.subject) and boundary_share(evidence.run) > 1e-3
     if given.dt is not None or dt is None or distorted:
         return None
-    if dt <= min(1.1 * coarsest_step(rates), 0.1 / rates.extreme):
+    if dt <= min(1.1 * rates.coarsest_step, 0.1 / rates.extreme):
         return None
     return Outcome(
         "inconclusive",
@@ -61,17 +63,17 @@ def _remembers_its_start(evidence: Evidence) -> bool:
 
 
 def _causes(evidence: Evidence) -> Iterator[str]:
-    run, dt, rates = evidence.run, evidence.settings.dt, evidence.subject.rates
+    run, dt, rates = evidence.run, evidence.biased_step, evidence.subject.rates
     if _remembers_its_start(evidence):
         yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
     if run.boundary_events and (reach := reachable_face(evidence.subject)):
         yield (
             f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "
-            f"inside. {reach} Try a step that is many times shorter."
+            f"inside. {reach} {BETTER_AT_FACES}"
         )
-    if dt is not None and min(dt, run.times[-1]) > 2 * good_step(rates):
+    if dt is not None and min(dt, run.times[-1]) > 2 * rates.good_step:
         yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
 
 
 def _shorter(evidence: Evidence) -> str:
-    return f"Try dt = {rounded(good_step(evidence.subject.rates)):g}."
+    return f"Try dt = {rounded(evidence.subject.rates.good_step):g}."

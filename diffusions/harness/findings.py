@@ -1,9 +1,13 @@
 """What a check says, and the standards that every check is held to."""
 
 from collections.abc import Iterable
-from typing import Literal, TypeAlias, TypeVar
+from typing import Literal, TypeAlias
 
 import attrs
+
+from diffusions.model.laws import Law
+from diffusions.model.moments import Moments
+from diffusions.theory.subject import Subject
 
 Verdict: TypeAlias = Literal["pass", "fail", "inconclusive", "skipped"]
 
@@ -59,13 +63,16 @@ class Skipped(Exception):
     """A check cannot apply. The message says why."""
 
 
-Value = TypeVar("Value")
+def stated_moments(subject: Subject) -> Moments:
+    if subject.moments is None:
+        raise Skipped(f"No invariant to check against. {subject.why_not('invariant_moments')}")
+    return subject.moments
 
 
-def needed(value: Value | None, reason: str) -> Value:
-    if value is None:
-        raise Skipped(reason)
-    return value
+def stated_law(subject: Subject) -> Law:
+    if subject.law is None:
+        raise Skipped(subject.why_not("invariant"))
+    return subject.law
 
 
 def overall(verdicts: Iterable[Verdict]) -> Verdict:
@@ -74,7 +81,3 @@ def overall(verdicts: Iterable[Verdict]) -> Verdict:
     if "fail" in found:
         return "fail"
     return "pass" if found - {"skipped"} == {"pass"} else "inconclusive"
-
-
-NO_INVARIANT = "The process has no invariant."
-NO_LAW = "The process does not give its invariant law."

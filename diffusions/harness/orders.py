@@ -10,10 +10,10 @@ from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_
 from diffusions.engine.backend import Backend
 from diffusions.engine.simulation import Simulation, serving_integrator
 from diffusions.harness.findings import Outcome, Skipped
-from diffusions.harness.settings import rounded
 from diffusions.integrators.base import GaussianScheme, Integrator, Order
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
 from diffusions.model.points import points_inside
+from diffusions.theory.rates import rounded
 from diffusions.theory.subject import Subject
 
 # The term of lowest order rules a path's error only at short steps. A moment's error stands out

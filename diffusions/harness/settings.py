@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import as_count, as_positive
 from diffusions.engine.start import Start
-from diffusions.theory.rates import Rates
+from diffusions.theory.rates import rounded
 from diffusions.theory.subject import Subject
 
-BUDGET = {"compiled": 2.5e9, "numpy": 6e7}
+BUDGET = {"compiled": 2.5e9, "numpy": 6e7, "sampler": 2e7}
 """Particles times steps times K (or 2 if K is 1): a few seconds on a laptop."""
 _MOST_PARTICLES, _ENOUGH_PARTICLES, _FEWEST_PARTICLES = 300_000, 200_000, 20_000
-_MOST_STEPS = 1_000_000
+_MOST_STEPS, _EXACT_STEPS = 1_000_000, 32
 
 # How many of its slowest relaxation times a run needs to forget exact draws, or a nearby point.
 _FROM_THE_LAW, _FROM_A_POINT = 4, 6.5
@@ -28,7 +28,7 @@ class Settings:
     particles: int | None = None
     boundary: str = "clip"
 
-    def completed(self, subject: Subject, budget: float, takes_steps: bool) -> "Settings":
+    def completed(self, subject: Subject, budget: float, is_exact: bool) -> "Settings":
         """On a short budget the step grows a little, then particles go, then it grows on."""
         start = _default_start(subject) if self.start is None else self.start
         origin, rates = Start.read(subject.process, start), subject.rates
@@ -37,30 +37,22 @@ class Settings:
         work = budget / max(subject.process.dim, 2)
         if particles is None:
             particles = origin.rows
-        if dt is None and takes_steps:
+        if dt is None and is_exact:
+            dt = t_end / _EXACT_STEPS
+        if dt is None:
             wanted, least = (
                 as_count("particles", default if particles is None else particles)
                 for default in (_ENOUGH_PARTICLES, _FEWEST_PARTICLES)
             )
-            dt = np.clip(t_end * wanted / work, good_step(rates), coarsest_step(rates))
+            dt = np.clip(t_end * wanted / work, rates.good_step, rates.coarsest_step)
             if particles is None:
                 dt = max(dt, t_end * least / work)
             dt = rounded(min(max(dt, t_end / _MOST_STEPS), t_end / 100))
         if particles is None:
-            steps = 100 if dt is None else t_end / as_positive("dt", dt)
+            steps = t_end / as_positive("dt", dt)
             most = _MOST_PARTICLES / max(subject.process.dim / 4, 1)
             particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
         return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
-
-
-def good_step(rates: Rates) -> float:
-    """Euler's relative bias in a variance is about rate * dt / 2, so this gives 0.5%."""
-    return min(0.01 / rates.fastest, 0.05 / rates.extreme)
-
-
-def coarsest_step(rates: Rates) -> float:
-    """The longest step whose bias should still be within the allowance."""
-    return min(0.025 / rates.fastest, 0.3 / rates.extreme)
 
 
 def duration(subject: Subject, start: Start, slowest: float) -> float:
@@ -77,11 +69,6 @@ def distance(subject: Subject, start: Start) -> float:
     y = subject.typical_points
     offset = np.atleast_2d(start.source).mean(axis=0) - y.mean(axis=0)
     return max(1.0, float(np.max(np.abs(offset) / y.std(axis=0))))
-
-
-def rounded(value: float) -> float:
-    """To two digits, so that a person can type it again."""
-    return float(f"{value:.2g}")
 
 
 def _default_start(subject: Subject) -> ArrayLike | str:

@@ -6,7 +6,7 @@ from typing import Self
 
 import attrs
 
-from diffusions.engine.simulation import Simulation, choose_backend, needs_dt, serving_integrator
+from diffusions.engine.simulation import Simulation, choose_backend, serving_integrator
 from diffusions.errors import SimulationError
 from diffusions.harness import catalog, diagnosis
 from diffusions.harness.findings import Outcome
@@ -15,8 +15,8 @@ from diffusions.harness.orders import check_order
 from diffusions.harness.reports import Report
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Settings
-from diffusions.integrators.base import Integrator
-from diffusions.integrators.boundary import Boundary, as_rule
+from diffusions.integrators.base import Integrator, Sampler, is_exact
+from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion, require_process
 from diffusions.registry import name_of
 from diffusions.theory.subject import Subject
@@ -69,9 +69,10 @@ class Trial:
         process, method = subject.process, serving_integrator(subject.process, integrator)
         if _failed(candidate.basics):
             return cls(candidate, method, given, given, None)
-        rule = Boundary(process.domain, as_rule(given.boundary))
+        rule = Boundary.of(process, given.boundary)
         engine = choose_backend(backend, process, method, rule)
-        settings = given.completed(subject, BUDGET[engine.name], needs_dt(method))
+        budget = BUDGET["sampler" if isinstance(method, Sampler) else engine.name]
+        settings = given.completed(subject, budget, is_exact(method, process))
         options = attrs.asdict(settings, recurse=False)
         simulation = Simulation.prepare(process, integrator=method, backend=engine, **options)
         return cls(candidate, method, given, settings, simulation)
@@ -117,7 +118,8 @@ class Trial:
         run = simulation.run(study.seed, threads=threads, kept=kept, label=label)
         states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))
         run = attrs.evolve(run, paths=None)
-        return Evidence(study.subject, study, self.settings, simulation, run, states)
+        dt = None if is_exact(self.integrator, study.subject.process) else self.settings.dt
+        return Evidence(study.subject, study, self.settings, simulation, run, states, dt)
 
     def _judge(self, evidence: Evidence) -> tuple[dict[str, Outcome], Outcome | None]:
         outcomes = catalog.attempt_all(catalog.ON_A_RUN, evidence)

@@ -2,10 +2,17 @@
 
 from diffusions.hooks import hookimpl
 from diffusions.integrators.base import Integrator
+from diffusions.integrators.bounded import Bounded
 from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.integrators.exact import Exact
 from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
 
 
 @hookimpl
 def diffusions_integrators() -> dict[str, type[Integrator]]:
-    return {"euler-maruyama": EulerMaruyama, "milstein-diagonal": MilsteinDiagonal}
+    return {
+        "euler-maruyama": EulerMaruyama,
+        "milstein-diagonal": MilsteinDiagonal,
+        "bounded": Bounded,
+        "exact": Exact,
+    }

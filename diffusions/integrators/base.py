@@ -13,6 +13,8 @@ from diffusions.arguments import Array
 from diffusions.model.diffusion import Diffusion
 
 Step: TypeAlias = Callable[[Array, float, Array], Array]
+Drawn: TypeAlias = tuple[Array, Mapping[str, ArrayLike]]
+Draw: TypeAlias = Callable[[Array, float, np.random.Generator], Drawn]
 
 AWAY_FROM_FACES = "paths seldom reach a face"
 
@@ -63,10 +65,16 @@ class Sampler(Integrator):
     __slots__ = ()
 
     needs_dt: ClassVar[bool] = True
-    """If False, a run with no dt jumps straight from one saved time to the next."""
+    """If False, a run jumps straight from one saved time to the next."""
 
     @abstractmethod
-    def sample(
-        self, process: Diffusion, y: Array, dt: float, rng: np.random.Generator
-    ) -> tuple[Array, Mapping[str, ArrayLike]]:
+    def sample(self, process: Diffusion, y: Array, dt: float, rng: np.random.Generator) -> Drawn:
         """The next states (particles, K), and any named counts (particles,) for the run to sum."""
+
+    def stepper(self, process: Diffusion) -> Draw:
+        """`sample` for one process. Override it to do costly set-up once for a whole run."""
+        return partial(self.sample, process)
+
+
+def is_exact(integrator: Integrator, process: Diffusion) -> bool:
+    return isinstance(integrator, Sampler) and integrator.order(process).weak == np.inf

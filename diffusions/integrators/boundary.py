@@ -1,29 +1,48 @@
 """What happens to a step that leaves the domain. Plain NumPy, traced like a hook."""
 
-from typing import Literal, TypeAlias, cast, get_args
+from typing import Literal, Self, TypeAlias, cast, get_args
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array, Mask
 from diffusions.errors import unknown
+from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box, Domain
 from diffusions.model.points import exact_parts
+from diffusions.theory.faces import absorbing_faces
 
 Rule: TypeAlias = Literal["clip", "reflect", "raise"]
-
-
-def as_rule(name: object) -> Rule:
-    rules: tuple[Rule, ...] = get_args(Rule)
-    if name not in rules:
-        raise unknown("boundary rule", name, rules)
-    return rules[rules.index(name)]
 
 
 @attrs.frozen
 class Boundary:
     domain: Domain
     rule: Rule = "clip"
+    absorbing: tuple[int, ...] = ()
+    """The faces, numbered like the margins, on which a state stays. They never reflect."""
+
+    @classmethod
+    def of(cls, process: Diffusion, rule: str) -> Self:
+        if rule not in get_args(Rule):
+            raise unknown("boundary rule", rule, get_args(Rule))
+        return cls(process.domain, cast(Rule, rule), absorbing_faces(process))
+
+    def is_off_absorbing(self, y: Array) -> Array:
+        """1 or 0 for each face that absorbs: (..., faces)."""
+        return np.where(self.domain.margins(y)[..., list(self.absorbing)] > 0, 1.0, 0.0)
+
+    def hold(self, before: Array, after: Array) -> Array:
+        """`after`, but still on each absorbing face that `before` was on."""
+        if not self.absorbing:
+            return after
+        domain, K = self.domain, self.domain.dim
+        stuck = (domain.margins(before) <= 0) & self._absorbs
+        if isinstance(domain, Box):
+            return np.where(stuck[..., :K] | stuck[..., K:], before, after)
+        after = np.where(stuck[..., :K], 0, after)
+        total = np.sum(after, axis=-1, keepdims=True)
+        return np.where(stuck[..., K:], after / total, after)
 
     def is_clear(self, y: Array) -> Mask:
         """The cheap test that nearly every state passes: it needs no `repair`. NaN fails it."""
@@ -41,7 +60,25 @@ class Boundary:
 
     def settle(self, y: Array) -> Array:
         """`y` with the states that need it repaired."""
-        return np.where(self.is_clear(y)[..., None], y, self.repair(y))
+        clear = self.is_clear(y)
+        if isinstance(clear, np.ndarray) and clear.all():
+            return y
+        return np.where(clear[..., None], y, self.repair(y))
+
+    def trim(self, y: Array) -> Array:
+        """For states that are outside by rounding at most. Unlike `settle`, it keeps tiny parts."""
+        if isinstance(self.domain, Box):
+            return np.clip(y, self.domain.low, self.domain.high)
+        y = np.maximum(y, 0)
+        rows = np.flatnonzero(self.domain.margins(y)[:, -1] <= self._doubt)
+        for _ in range(3 if rows.size else 0):
+            y[rows, np.argmax(y[rows], axis=-1)] += self.domain.margins(y[rows])[:, -1]
+        return y
+
+    @property
+    def _absorbs(self) -> Mask:
+        faces = self.domain.margins(self.domain.center).size
+        return np.isin(np.arange(faces), self.absorbing)
 
     @property
     def _doubt(self) -> float:
@@ -60,11 +97,13 @@ class Boundary:
             offset = np.abs(y - box.low)
             offset = offset - period * np.floor(offset / period)
             folded = box.low + np.minimum(offset, period - offset)
-            y = np.where((y < box.low) | (y > box.high), folded, y)
+            at_low, at_high = np.split(~self._absorbs, 2)
+            y = np.where((y < box.low) & at_low | (y > box.high) & at_high, folded, y)
         return np.clip(y, box.low, box.high)
 
     def _rescale(self, y: Array) -> Array:
         parts = self.domain.margins(y)
-        parts = np.abs(parts) if self.rule == "reflect" else np.maximum(parts, 0)
+        reflects = ~self._absorbs & (self.rule == "reflect")
+        parts = np.where(reflects, np.abs(parts), np.maximum(parts, 0))
         parts[..., -1] = np.where(parts[..., -1] > self._doubt, parts[..., -1], 0)
         return exact_parts(np.cumsum(parts, axis=-1))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import InputError, NoInvariant, brief
+from diffusions.errors import InputError, NoInvariant, NoTransition, brief
 from diffusions.model.domains import Box, Domain, Simplex, as_numeric
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
@@ -44,6 +44,10 @@ class Diffusion(ABC):
     def invariant(self) -> Law:
         """The law in the long run, with its density and exact draws. This hook is optional."""
         raise NoInvariant(f"{type(self).__name__} does not give its invariant law.")
+
+    def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
+        """Exact draws of the states a time t after y: (..., K). This hook is optional."""
+        raise NoTransition(f"{type(self).__name__} does not give its exact transitions.")
 
     def diffusion(self, y: Array) -> Array:
         """sigma(y): (..., K) where the noise is diagonal, else (..., K, M)."""

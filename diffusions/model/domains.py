@@ -83,7 +83,7 @@ class Simplex(Domain):
 
     def margins(self, y: ArrayLike) -> Array:
         first = _columns(self.coordinates(y))
-        return _from_columns([*first, 1 - sum(first[1:], first[0])])
+        return from_columns([*first, 1 - sum(first[1:], first[0])])
 
     def parts(self, y: ArrayLike) -> Array:
         """All K + 1 parts, (..., K + 1). Rounding never makes the last one negative."""
@@ -131,7 +131,7 @@ class Box(Domain):
 
 def tail_sums(terms: Array) -> Array:
     """Each term plus all after it. Unlike 1 - cumsum, no part can exceed its own tail."""
-    return _from_columns(list(accumulate(_columns(terms)[::-1]))[::-1])
+    return from_columns(list(accumulate(_columns(terms)[::-1]))[::-1])
 
 
 def _columns(array: Array) -> list[Array]:
@@ -139,6 +139,6 @@ def _columns(array: Array) -> list[Array]:
     return [array[..., i] for i in range(array.shape[-1])]
 
 
-def _from_columns(columns: list[Array]) -> Array:
+def from_columns(columns: list[Array]) -> Array:
     stacked = np.stack(columns)
     return stacked.transpose(*range(1, stacked.ndim), 0)

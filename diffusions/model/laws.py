@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
 from diffusions.errors import InputError, brief
 from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, tail_sums
+from diffusions.model.draws import dirichlet
 from diffusions.model.moments import Moments
 from diffusions.model.points import read_points
 
@@ -48,14 +49,10 @@ class _BetaFactors(Law):
     def _draw_factors(self, size: int, rng: RandomSource) -> tuple[Array, Array]:
         """V and 1 - V, each to full relative precision."""
         generator = np.random.default_rng(as_seed(rng))
-        shapes = np.array([self.alpha, self.beta])
-        layout = (as_count("size", size, least=0), *shapes.shape)
-        # Gamma(a) is Gamma(a + 1) U^(1/a). In logs it cannot underflow, however small a is.
-        logs = np.log(generator.standard_gamma(shapes + 1, layout))
-        logs -= generator.standard_exponential(layout) / shapes
-        weights = np.exp(logs - np.maximum(logs[:, :1], logs[:, 1:]))
-        total = weights[:, 0] + weights[:, 1]
-        return weights[:, 0] / total, weights[:, 1] / total
+        shapes = np.column_stack([self.alpha, self.beta])
+        count = as_count("size", size, least=0)
+        pairs = dirichlet(np.broadcast_to(shapes, (count, *shapes.shape)), generator)
+        return pairs[..., 0].copy(), pairs[..., 1]
 
     def _log_product(self, factors: Array, powers: Array, at_center: Array) -> Array:
         """The log of prod(factors ** powers), normalized; on a face, its limit from the center."""

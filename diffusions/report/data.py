@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from diffusions.arguments import Array
 from diffusions.engine.run import Run
 from diffusions.harness.reports import Report
 from diffusions.harness.settings import Settings
@@ -18,6 +19,8 @@ def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:
         **{name: run and getattr(run, name) for name in tallies},
         "particles": run.particles if run else settings.particles,
         "seed": seed,
+        "lost": run and absorbed_shares(run.lost_at),
+        "fixed": run and absorbed_shares(run.fixed_at),
         "mean": run and run.mean[-1].tolist(),
         "covariance": run and run.covariance[-1].tolist(),
     }
@@ -37,7 +40,19 @@ def report_data(report: Report) -> dict[str, Any]:
         **run_data(report.run, report.settings, report.seed),
         "invariant_mean": None if exact is None else exact.mean.tolist(),
         "invariant_covariance": None if exact is None else exact.covariance.tolist(),
-        "order": report.order and attrs.asdict(report.order),
+        "order": report.order
+        and {
+            name: None if value == np.inf else value
+            for name, value in attrs.asdict(report.order).items()
+        },
         "relaxation_times": report.relaxation_times,
         "findings": [attrs.asdict(finding) for finding in report.findings],
     }
+
+
+def absorbed_shares(times: Array | None) -> list[dict[str, float | None]] | None:
+    """For each part, the share of the particles in which it happened, and the mean time."""
+    if times is None:
+        return None
+    seen = (column[np.isfinite(column)] for column in times.T)
+    return [{"share": t.size / len(times), "mean_time": t.mean() if t.size else None} for t in seen]

@@ -16,6 +16,7 @@ from diffusions.harness.findings import FALSE_ALARM_RATE, STEP_ALLOWANCE, Verdic
 from diffusions.harness.reports import Comparison, Report
 from diffusions.harness.settings import Settings
 from diffusions.model.moments import Moments
+from diffusions.report.data import absorbed_shares
 
 _STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow", "skipped": "dim"}
 _MOST_ROWS = 20
@@ -42,7 +43,14 @@ def run_view(title: str, run: Run, settings: Settings) -> RenderableType:
     moments = table("at t_end", "simulated", numbers=range(1, 2))
     for name, value in rows[:_MOST_ROWS]:
         moments.add_row(name, f"{value:#.5g}")
-    return Group(plain(title, "bold"), _settings(run, settings), moments, *_left_out(len(rows)), "")
+    return Group(
+        plain(title, "bold"),
+        _settings(run, settings),
+        moments,
+        *_left_out(len(rows)),
+        *_fates(run),
+        "",
+    )
 
 
 def report_view(report: Report, in_full: bool) -> RenderableType:
@@ -68,6 +76,8 @@ def report_view(report: Report, in_full: bool) -> RenderableType:
         parts.append(_settings(report.run, report.settings))
     if estimates:
         parts += [moments, *_left_out(len(estimates))]
+    if report.run is not None:
+        parts += _fates(report.run)
     if findings.row_count:
         parts.append(findings)
     if unlisted:
@@ -116,7 +126,8 @@ def _verdict(verdict: Verdict) -> Text:
 
 
 def _settings(run: Run, settings: Settings) -> Text:
-    step = "" if settings.dt is None else f" of {settings.dt:g}"
+    jumps = settings.dt is None or run.steps < (settings.t_end or 0) / settings.dt - 1
+    step = "" if jumps else f" of {settings.dt:g}"
     return Text(
         f"{run.particles:,} particles, {run.steps:,} steps{step} to t = {settings.t_end:g}, "
         f"seed {run.seed}\n{run.backend} back end, {run.boundary_events:,} boundary events",
@@ -126,3 +137,17 @@ def _settings(run: Run, settings: Settings) -> Text:
 
 def _left_out(rows: int) -> list[Text]:
     return [Text(f"and {rows - _MOST_ROWS} more, which --json gives")] * (rows > _MOST_ROWS)
+
+
+def _fates(run: Run) -> list[RenderableType]:
+    lost, fixed = absorbed_shares(run.lost_at), absorbed_shares(run.fixed_at)
+    if lost is None or fixed is None:
+        return []
+    fates = table("part", "lost", "mean time", "fixed", "mean time", numbers=range(1, 5))
+    for i, pair in enumerate(zip(lost[:_MOST_ROWS], fixed, strict=False)):
+        cells = [
+            (f"{fate['share']:.1%}", f"{fate['mean_time']:.4g}" if fate["share"] else "-")
+            for fate in pair
+        ]
+        fates.add_row(f"y{i + 1}", *cells[0], *cells[1])
+    return ["", fates, *_left_out(len(lost))]

@@ -8,6 +8,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import describe
+from diffusions.model.domains import from_columns
 from diffusions.symbolic.array import Traced
 from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors
 
@@ -36,7 +37,7 @@ class Function:
             with np.errstate(all="ignore"):
                 self._compute(values)
         zero = np.zeros_like(arrays[0][..., 0])
-        return np.stack([zero + values[node.index] for node in self.outputs], axis=-1)
+        return from_columns([zero + values[node.index] for node in self.outputs])
 
     def _retrace(self, graph: Graph, values: dict[int, Any]) -> None:
         """Constants keep their keys, so what the caller has traced already is shared."""
@@ -98,3 +99,17 @@ def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None
             "code whose trace gives other values than NumPy does (it may mix particles, "
             "draw random numbers or keep state)"
         )
+
+
+def traced_if_possible(
+    function: Callable[[Array], Array], probes: Array
+) -> Callable[[Array], Array]:
+    """The same function, but where it can be traced, without the work that it does not need."""
+    try:
+        traced = trace(function, probes.shape[-1])
+        with np.errstate(all="ignore"):
+            expected = function(probes)
+        require_agreement(traced(probes), expected)
+    except Untraceable:
+        return function
+    return traced

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from diffusions.arguments import Array, Mask
 from diffusions.model.diffusion import Diffusion, dense_diffusion
 from diffusions.model.points import faces
 
@@ -42,3 +43,25 @@ def examine_faces(process: Diffusion) -> list[Face]:
         noise, drift = across[0].max() / (across.max() or 1), inward[0].min() / size
         found.append(Face(name, float(noise), float(drift), float(shape.min())))
     return found
+
+
+def absorbing_faces(process: Diffusion) -> tuple[int, ...]:
+    """The faces, numbered like the margins, that nothing ever moves a state off."""
+    domain = process.domain
+    _, points, normals = map(np.array, zip(*faces(domain, 1 + 64 // domain.dim), strict=True))
+    with np.errstate(all="ignore"):
+        drift = process.drift(points.reshape(-1, domain.dim)).reshape(points.shape)
+        still = np.flatnonzero(_is_along(drift, normals))
+        if not still.size:
+            return ()
+        y = points[still].reshape(-1, domain.dim)
+        dW = np.random.default_rng(0).standard_normal((len(y), process.noise_dim))
+        noise = process.noise(y, dW).reshape(points[still].shape)
+        return tuple(still[_is_along(noise, normals[still])].tolist())
+
+
+def _is_along(moves: Array, normals: Array) -> Mask:
+    """Whether all the moves (faces, points, K) lie in their face, to rounding."""
+    terms = moves * normals[:, None]
+    along: Mask = np.all(np.abs(terms.sum(axis=-1)) <= 1e-12 * np.abs(terms).sum(axis=-1), axis=-1)
+    return along

@@ -46,6 +46,21 @@ class Rates:
         slowest = float(spreading[spreading > 1e-9 * fastest].min(initial=fastest))
         return cls(slowest, fastest, max(fastest, float(np.quantile(local, 0.999))))
 
+    @property
+    def good_step(self) -> float:
+        """Euler's relative bias in a variance is about rate * dt / 2, so this gives 0.5%."""
+        return min(0.01 / self.fastest, 0.05 / self.extreme)
+
+    @property
+    def coarsest_step(self) -> float:
+        """The longest step whose bias should still be about 1%."""
+        return min(0.025 / self.fastest, 0.3 / self.extreme)
+
+
+def rounded(value: float) -> float:
+    """To two digits, so that a person can type it again."""
+    return float(f"{value:.2g}")
+
 
 def _spreading_rates(process: Diffusion, y: Array) -> Array:
     """In the long run the drift undoes what the noise spreads, so B / 2C gives the rates."""

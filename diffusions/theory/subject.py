@@ -35,6 +35,14 @@ class Subject:
             )
         return moments
 
+    def why_not(self, hook: str) -> str:
+        """What an invariant hook says when it has nothing to give."""
+        try:
+            getattr(self.process, hook)()
+        except NoInvariant as reason:
+            return str(reason)
+        return ""
+
     @cached_property
     def law(self) -> Law | None:
         try:

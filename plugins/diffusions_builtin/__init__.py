@@ -7,9 +7,10 @@ from diffusions_builtin.beta import Beta
 from diffusions_builtin.dirichlet import Dirichlet
 from diffusions_builtin.generalized_dirichlet import GeneralizedDirichlet
 from diffusions_builtin.jacobi import Jacobi
+from diffusions_builtin.stick_breaking import StickBreaking
 from diffusions_builtin.wright_fisher import WrightFisher
 
-__all__ = ["Beta", "Dirichlet", "GeneralizedDirichlet", "Jacobi", "WrightFisher"]
+__all__ = ["Beta", "Dirichlet", "GeneralizedDirichlet", "Jacobi", "StickBreaking", "WrightFisher"]
 
 
 @df.hookimpl
@@ -20,6 +21,7 @@ def diffusions_processes() -> dict[str, type[df.Diffusion]]:
         "generalized-dirichlet": GeneralizedDirichlet,
         "wright-fisher": WrightFisher,
         "jacobi": Jacobi,
+        "stick-breaking": StickBreaking,
     }
 
 

@@ -14,6 +14,9 @@ Process = TypeVar("Process", bound=df.Diffusion)
 TOLERANCE = 1e-9
 """The relative difference up to which values that must be equal are taken to be so."""
 
+TINY = 1e-150
+"""A floor under the divisor of a ratio that lies in [0, 1]. It makes 0 / 0 come out as 0."""
+
 
 def array_field() -> Any:
     """An attrs field for an array, which keeps the instance comparable and hashable."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
+from diffusions_builtin._lineages import beta_transition
 from diffusions_builtin._parameters import Array
 
 
@@ -54,6 +55,10 @@ class Beta(df.Diffusion):
     def diffusion(self, y: Array) -> Array:
         y = self.domain.coordinates(y)
         return np.sqrt(self.kappa * np.maximum(y * (1 - y), 0))
+
+    def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
+        y = np.clip(self.domain.coordinates(y), 0, 1)
+        return beta_transition(y, 1 - y, self.alpha, self.beta, self.kappa * t, rng)[0]
 
     def invariant(self) -> df.BetaLaw:
         return self._law

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
+from diffusions_builtin._lineages import neutral_transition
 from diffusions_builtin._parameters import Array
 
 
@@ -61,6 +62,9 @@ class Jacobi(df.Diffusion):
         own: Array = np.sqrt(self.c * parts) * dW
         total: Array = np.sum(own, axis=-1, keepdims=True)
         return (own - parts * total)[..., :-1]
+
+    def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
+        return neutral_transition(self.domain.parts(y), self.omega, self.c * t, rng)[..., :-1]
 
     def invariant(self) -> df.DirichletLaw:
         return self._law

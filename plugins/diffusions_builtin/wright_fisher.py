@@ -1,5 +1,6 @@
 """The Wright-Fisher diffusion."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -8,49 +9,105 @@ from numpy.typing import ArrayLike
 
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
-from diffusions_builtin._parameters import Array
-
-# Makes 0 / 0 come out as 0. Every ratio below lies in [0, 1], so nothing else is changed.
-_TINY = 1e-150
+from diffusions_builtin._lineages import neutral_transition
+from diffusions_builtin._parameters import TINY, Array
+from diffusions_builtin._selection import SelectedLaw
 
 
 @attrs.frozen(init=False)
 class WrightFisher(df.Diffusion):
-    """Allele frequencies under mutation and genetic drift, with a Dirichlet invariant.
+    """Allele frequencies under mutation, selection and genetic drift.
 
-    dY_i = (omega_i - theta Y_i)/2 dt + (sigma dW)_i,   theta = sum(omega),
-    where sigma is the lower triangular factor of B_ij = Y_i (delta_ij - Y_j).
+    dY_i = [omega_i - theta Y_i + Y_i (s_i - sum_j s_j Y_j)]/2 dt + (sigma dW)_i,
+    where theta = sum(omega), and sigma is the lower triangular factor of Y_i (delta_ij - Y_j).
     """
 
     omega: Array = parameters.array_field()
+    selection: Array = parameters.array_field()
 
-    def __init__(self, omega: ArrayLike) -> None:
-        parameters.assign(self, omega=df.as_array("omega", df.DirichletLaw(omega).omega))
+    def __init__(self, omega: ArrayLike, selection: ArrayLike | None = None) -> None:
+        omega, selection = _for_each_allele(("omega", omega), ("selection", selection))
+        parameters.assign(self, omega=omega, selection=selection)
 
     @classmethod
-    def from_law(cls, omega: ArrayLike) -> Self:
+    def from_law(cls, omega: ArrayLike, selection: ArrayLike | None = None) -> Self:
         """The coefficients are the parameters of the law."""
-        return cls(omega)
+        return cls(omega, selection)
+
+    @classmethod
+    def from_population(
+        cls,
+        effective_size: float,
+        mutation_rates: ArrayLike,
+        selection_coefficients: ArrayLike | None = None,
+    ) -> Self:
+        """For a diploid population. One unit of time is 2 * effective_size generations.
+
+        In a generation, a gene copy mutates into allele i with the chance `mutation_rates[i]`,
+        and a copy of allele i has the relative fitness 1 + `selection_coefficients[i]`.
+        """
+        size = parameters.scalar("effective_size", effective_size, above=0)
+        rates, s = _for_each_allele(
+            ("mutation_rates", mutation_rates), ("selection_coefficients", selection_coefficients)
+        )
+        df.as_array("mutation_rates", rates, below=1)
+        df.as_array("selection_coefficients", s, above=-1)
+        return cls(4 * size * rates, 4 * size * s)
 
     @property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.omega.size - 1)
 
     def drift(self, y: Array) -> Array:
-        theta = float(self.omega.sum())
-        return self.omega[:-1] / 2 - theta / 2 * self.domain.coordinates(y)
+        y, theta = self.domain.coordinates(y), float(self.omega.sum())
+        advantage: Array = (self.selection[:-1] - self.selection[-1]) / 2
+        average: Array = np.sum(advantage * y, axis=-1, keepdims=True)
+        return self.omega[:-1] / 2 + y * (advantage - theta / 2 - average)
 
     def noise(self, y: Array, dW: Array) -> Array:
         # sigma_ii = sqrt(y_i R_i / R_(i-1)), and sigma_ij = -y_i sigma_jj / R_j for j < i.
         y, R = self.domain.coordinates(y), self.domain.remainders(y)
-        inverse_R = 1 / np.maximum(R, _TINY)
+        inverse_R = 1 / np.maximum(R, TINY)
         own: Array = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
         taken = np.cumsum((own * inverse_R[..., 1:])[..., :-1], axis=-1)
         before: Array = np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
         return own - y * before
 
-    def invariant(self) -> df.DirichletLaw:
-        return df.DirichletLaw(self.omega)
+    def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
+        if np.ptp(self.selection):
+            raise df.NoTransition("With selection, no exact transition law is known.")
+        return neutral_transition(self.domain.parts(y), self.omega, t, rng)[..., :-1]
+
+    def invariant(self) -> df.DirichletLaw | SelectedLaw:
+        if not self.omega.all():
+            raise df.NoInvariant(
+                f"There is no invariant law: omega is 0 for allele {np.argmin(self.omega) + 1}, "
+                "so once that is lost it stays lost."
+            )
+        return self._law
 
     def invariant_moments(self) -> df.Moments:
         return self.invariant().moments()
+
+    @cached_property
+    def _law(self) -> df.DirichletLaw | SelectedLaw:
+        neutral = not np.ptp(self.selection)
+        return df.DirichletLaw(self.omega) if neutral else SelectedLaw(self.omega, self.selection)
+
+
+def _for_each_allele(
+    mutation: tuple[str, ArrayLike], selection: tuple[str, ArrayLike | None]
+) -> tuple[Array, Array]:
+    """Both are given with their names, for the errors."""
+    rates = df.as_array(*mutation)
+    if rates.ndim != 1 or rates.size < 2 or rates.min() < 0:
+        raise df.InputError(
+            f"{mutation[0]} = {rates.tolist()}: it needs an entry of 0 or more for each of the "
+            "K + 1 alleles, so at least 2."
+        )
+    s = df.as_array(selection[0], np.zeros_like(rates) if selection[1] is None else selection[1])
+    if s.shape != rates.shape:
+        raise df.InputError(
+            f"{selection[0]} has length {s.size}: it needs {rates.size}, like {mutation[0]}."
+        )
+    return rates, s

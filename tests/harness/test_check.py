@@ -137,7 +137,7 @@ def test_where_nothing_exact_is_known_nothing_is_shown():
     p = Custom(BETA.domain, lambda y: (0.5 - y) ** 3 * 8, BETA.diffusion)
     report = df.check(p, particles=1000, rng=1)
     assert report.verdict == "inconclusive"
-    assert finding(report, "means").message == "The process has no invariant."
+    assert finding(report, "means").message == "No invariant to check against. It has none."
 
 
 def test_exact_draws_raise_no_more_false_alarms_than_stated():

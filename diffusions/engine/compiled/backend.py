@@ -31,6 +31,7 @@ _MOST_INSTRUCTIONS = 60_000
 class CompiledBackend(Backend):
     name = "compiled"
 
+    boundary: Boundary
     kernel: Kernel
     constants: Array
     code: machine.MachineCode
@@ -47,7 +48,9 @@ class CompiledBackend(Backend):
                 f"{_MOST_INSTRUCTIONS:,}"
             )
         kernel = Kernel(step, Program.of(trace(partial(_rescue, boundary), K), constants), K, M)
-        backend = cls(kernel, np.array(constants), machine.compile_kernel(kernel, machine.host()))
+        backend = cls(
+            boundary, kernel, np.array(constants), machine.compile_kernel(kernel, machine.host())
+        )
         _require_same_step(backend, reference)
         return backend
 
@@ -67,13 +70,18 @@ class _CompiledBlock(Block):
     def __init__(self, backend: CompiledBackend, start: Array, seed: int, first: int) -> None:
         super().__init__()
         self.backend, self.size, self.lanes = backend, len(start), backend.code.lanes
-        self.y = self._packed(start)
+        self.y = self._packed(backend.boundary.settle(start))
+        self.clocks = np.zeros((len(self.y), len(backend.boundary.absorbing), self.lanes))
         self.generators = self._packed(streams.generator_states(seed, first, self.size))
         self.noise = _aligned((len(self.y), backend.kernel.noise_dim + 1, self.lanes))
 
     @property
     def state(self) -> Array:
-        return self.y.swapaxes(1, 2).reshape(-1, self.backend.kernel.dim)[: self.size]
+        return self._unpacked(self.y)
+
+    @property
+    def time_off(self) -> Array:
+        return self._unpacked(self.clocks)
 
     def advance(self, window: Window, increments: Array | None) -> Array:
         packs, K, lanes = self.y.shape
@@ -83,6 +91,7 @@ class _CompiledBlock(Block):
             increments = self._packed(np.pad(increments, ((0, 0), (0, 0), (0, 1))))
         self.backend.code(
             state=self.y,
+            clocks=self.clocks,
             generators=self.generators,
             noise=self.noise if increments is None else increments,
             draws=increments is None,
@@ -107,6 +116,10 @@ class _CompiledBlock(Block):
         self.boundary_events += events
         return records[..., : self.size]
 
+    def _unpacked(self, array: Array) -> Array:
+        packs, rows, lanes = array.shape
+        return array.swapaxes(1, 2).reshape(packs * lanes, rows)[: self.size]
+
     def _packed(self, array: NDArray[Any]) -> NDArray[Any]:
         """(..., particles, rows) as (..., packs, rows, lanes). Spare lanes copy the last one."""
         *outer, size, rows = array.shape
@@ -127,8 +140,11 @@ def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
 
 
 def _step(reference: SchemeBackend, y: Array, dt: float, dW: Array) -> Array:
-    y = reference.step(y, dt, dW)
-    return np.append(y, reference.boundary.is_clear(y))
+    boundary = reference.boundary
+    after = boundary.hold(y, reference.step(y, dt, dW))
+    return np.concatenate(
+        [after[0], boundary.is_clear(after), dt * boundary.is_off_absorbing(y)[0]]
+    )
 
 
 def _rescue(boundary: Boundary, y: Array) -> Array:

@@ -16,6 +16,7 @@ from diffusions.engine.streams import sfc64
 
 ARGUMENTS = {
     "state": F64.as_pointer(),  # (packs, K, lanes)
+    "clocks": F64.as_pointer(),  # (packs, absorbing faces, lanes)
     "generators": I64.as_pointer(),  # (packs, 3, lanes)
     "noise": F64.as_pointer(),  # (packs, M + 1, lanes), or the caller's for each step
     "draws": I64,  # 1 to draw normals, 0 to use the caller's increments
@@ -37,8 +38,9 @@ _CACHE_BYTES = 24_000
 
 @attrs.frozen(cache_hash=True)
 class Kernel:
-    """`step` gives the next state and whether it is clear of the faces. For those that are not,
-    `rescue` gives the repaired state, whether it had left, and whether the run must stop.
+    """`step` gives the next state, whether it is clear of the faces, and what to add to each clock.
+    For a state that is not clear, `rescue` gives the repaired one, whether it had left the domain,
+    and whether the run must stop.
     """
 
     step: Program
@@ -90,7 +92,12 @@ class _Writer:
             rows = self._rows(code["state"].at(first * K), K)
             y = [row.load(self.lanes) for row in rows]
             dW = [row.load(self.lanes) * scale for row in self._rows(noise.at(first * (M + 1)), M)]
-            *y, clear = self.kernel.step.emit([*y, dt, *dW], code["constants"])
+            results = self.kernel.step.emit([*y, dt, *dW], code["constants"])
+            y, clear, ticks = results[:K], results[K], results[K + 1 :]
+            clocks = self._rows(code["clocks"].at(first * len(ticks)), len(ticks))
+            _store(
+                clocks, [c.load(self.lanes) + tick for c, tick in zip(clocks, ticks, strict=True)]
+            )
             with code.ir.if_else(clear.bits().compare("==", 2**self.lanes - 1).raw, True) as cases:
                 with cases[0]:
                     _store(rows, y)

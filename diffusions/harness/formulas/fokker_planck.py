@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from diffusions.errors import brief
-from diffusions.harness.findings import NO_LAW, Outcome, Skipped, needed
+from diffusions.harness.findings import Outcome, Skipped, stated_law
 from diffusions.model.diffusion import dense_diffusion
 from diffusions.model.points import interior_points, room
 from diffusions.symbolic.jets import jet
@@ -18,7 +18,7 @@ _EXACT_TOLERANCE, _DIFFERENCED_TOLERANCE = 1e-10, 1e-5
 
 def check_fokker_planck(subject: Subject) -> Outcome:
     """div J = 0 for the flux J_i = a_i F - 1/2 sum_j d_j (B_ij F). J itself need not vanish."""
-    process, law, K = subject.process, needed(subject.law, NO_LAW), subject.process.dim
+    process, law, K = subject.process, stated_law(subject), subject.process.dim
     if K > _LARGEST_DIM:
         raise Skipped(f"Second derivatives are taken up to K = {_LARGEST_DIM}.")
     count = max(2, min(50, 400_000 // K**4))

@@ -11,11 +11,10 @@ from diffusions.errors import brief
 from diffusions.harness import estimates
 from diffusions.harness.findings import (
     ALARM_RATE_OF_A_CHECK,
-    NO_INVARIANT,
-    NO_LAW,
     Outcome,
     Skipped,
-    needed,
+    stated_law,
+    stated_moments,
 )
 from diffusions.model.points import from_cube, to_cube
 from diffusions.theory.subject import Subject
@@ -53,7 +52,7 @@ class LawStudy:
     @cached_property
     def draws(self) -> Array:
         size = max(100_000, 2_000_000 // max(self.subject.process.dim, 2))
-        law = needed(self.subject.law, NO_LAW)
+        law = stated_law(self.subject)
         return np.asarray(law.rvs(size, rng=np.random.default_rng([self.seed, 1])))
 
     @cached_property
@@ -61,7 +60,7 @@ class LawStudy:
         """Importance sampling at scrambled Sobol points, from betas a little wider than the law."""
         from scipy import stats
 
-        domain, law = self.subject.process.domain, needed(self.subject.law, NO_LAW)
+        domain, law = self.subject.process.domain, stated_law(self.subject)
         if domain.dim > _LARGEST_DIM:
             raise Skipped(f"The density is integrated up to K = {_LARGEST_DIM}.")
         at_edge = self.draws[domain.margins(self.draws).min(axis=-1) < _EDGE]
@@ -86,7 +85,7 @@ class LawStudy:
 
 
 def check_sampler_moments(study: LawStudy) -> Outcome:
-    y, stated = study.draws, needed(study.subject.moments, NO_INVARIANT)
+    y, stated = study.draws, stated_moments(study.subject)
     for point in y[~study.subject.process.domain.contains(y)]:
         return Outcome("fail", f"The sampler drew {brief(point)}, which is outside the domain.")
     judged = estimates.estimate_moments(y, stated, ALARM_RATE_OF_A_CHECK, allowance=0)
@@ -96,7 +95,7 @@ def check_sampler_moments(study: LawStudy) -> Outcome:
 
 
 def check_density_moments(study: LawStudy) -> Outcome:
-    rule, stated = study.quadrature, needed(study.subject.moments, NO_INVARIANT)
+    rule, stated = study.quadrature, stated_moments(study.subject)
 
     def all_terms(y: Array) -> list[Array]:
         return [np.ones(len(y)), *estimates.moment_terms(y - stated.mean, 0 * stated.mean)]

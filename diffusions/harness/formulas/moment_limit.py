@@ -3,14 +3,14 @@
 import numpy as np
 
 from diffusions.harness.estimates import moment_names, moment_scales, moment_values
-from diffusions.harness.findings import NO_INVARIANT, Outcome, Skipped, needed
+from diffusions.harness.findings import Outcome, Skipped, stated_moments
 from diffusions.theory.subject import Subject
 
 _TOLERANCE = 1e-6
 
 
 def check_moment_limit(subject: Subject) -> Outcome:
-    stated = needed(subject.moments, NO_INVARIANT)
+    stated = stated_moments(subject)
     if isinstance(subject.equations, str):
         raise Skipped(subject.equations)
     limit = subject.equations.limit()

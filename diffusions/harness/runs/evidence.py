@@ -30,6 +30,8 @@ class Evidence:
     simulation: Simulation
     run: Run
     kept: dict[int, Array]
+    biased_step: float | None
+    """dt, unless the integrator has no step error."""
 
     @cached_property
     def exact_curves(self) -> Moments | None:

@@ -6,12 +6,11 @@ import numpy as np
 from diffusions.harness.estimates import estimate_moments, moment_scales, summarize
 from diffusions.harness.findings import (
     ALARM_RATE_OF_A_CHECK,
-    NO_INVARIANT,
     STEP_ALLOWANCE,
     Estimate,
     Outcome,
     Skipped,
-    needed,
+    stated_moments,
 )
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.model.moments import Moments
@@ -47,5 +46,5 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
 
 
 def _at_the_end(evidence: Evidence) -> list[tuple[Estimate, float]]:
-    exact = needed(evidence.subject.moments, NO_INVARIANT)
+    exact = stated_moments(evidence.subject)
     return estimate_moments(evidence.run.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE)

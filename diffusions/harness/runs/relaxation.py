@@ -1,6 +1,6 @@
 """Whether the run has forgotten its start."""
 
-from diffusions.harness.findings import NO_INVARIANT, Outcome, needed
+from diffusions.harness.findings import Outcome, stated_moments
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.settings import duration
 
@@ -9,7 +9,7 @@ _MOST_MEMORY = 0.1
 
 
 def check_relaxation(evidence: Evidence) -> Outcome:
-    needed(evidence.subject.moments, NO_INVARIANT)
+    stated_moments(evidence.subject)
     length = f"The run lasted {evidence.slowest_rate * evidence.run.times[-1]:.2g} relaxation times"
     if evidence.memory <= _MOST_MEMORY:
         return Outcome("pass", f"{length}, and has forgotten its start.", evidence.memory)
