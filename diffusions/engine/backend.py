@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterator
 
 import attrs
 
@@ -51,8 +52,18 @@ class Backend(ABC):
     threaded = True
 
     @abstractmethod
-    def block_size(self, particles: int) -> int:
-        """It must not depend on the threads, or the rounding of merged statistics would."""
+    def block_end(self, first: int, particles: int) -> int:
+        """Where the block that begins at `first` ends, if there are enough particles.
+
+        It must not depend on the threads, or the rounding of merged statistics would.
+        """
+
+    def spans(self, particles: int) -> Iterator[range]:
+        first = 0
+        while first < particles:
+            end = self.block_end(first, particles)
+            yield range(first, min(end, particles))
+            first = end
 
     @abstractmethod
     def steps_per_call(self, block_size: int) -> int:

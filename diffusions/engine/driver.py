@@ -66,8 +66,7 @@ class Driver:
     def _tallies(self, threads: int, show: Callable[[float], None]) -> Generator[Tally, None, None]:
         """In the order of the blocks, whichever thread is first, and only a few at a time."""
         particles = len(self.final)
-        size = self.backend.block_size(particles)
-        spans = (range(i, min(i + size, particles)) for i in range(0, particles, size))
+        spans = self.backend.spans(particles)
         pending: deque[Future[Tally]] = deque()
         with ThreadPoolExecutor(threads, thread_name_prefix="diffusions") as pool:
             try:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import attrs
 import numpy as np
 
-from diffusions.arguments import Array
+from diffusions.arguments import Array, Mask
 from diffusions.engine import streams
 from diffusions.engine.backend import Backend, Block, FatalStep
 from diffusions.engine.grid import Window
@@ -17,11 +17,8 @@ from diffusions.integrators.boundary import Boundary
 class _NumpyBackend(Backend):
     name = "numpy"
 
-    def block_size(self, particles: int) -> int:
-        return streams.LAW_BLOCK
-
     def steps_per_call(self, block_size: int) -> int:
-        return 2
+        return 1
 
 
 @attrs.frozen
@@ -33,6 +30,9 @@ class SchemeBackend(_NumpyBackend):
     noise_dim: int
     boundary: Boundary
 
+    def block_end(self, first: int, particles: int) -> int:
+        return first + 10_000
+
     def block(self, start: Array, seed: int, first: int) -> Block:
         return _SchemeBlock(self, start, seed, first)
 
@@ -42,6 +42,10 @@ class SamplerBackend(_NumpyBackend):
     draw: Draw
     sampler_name: str
     boundary: Boundary
+
+    def block_end(self, first: int, particles: int) -> int:
+        # Large blocks spread the cost of NumPy's calls. The first ones are small, for small runs.
+        return {0: 1000, 1000: 10_000, 10_000: 20_000}.get(first, first + 20_000)
 
     def block(self, start: Array, seed: int, first: int) -> Block:
         return _SamplerBlock(self, start, seed, first)
@@ -85,11 +89,14 @@ class _NumpyBlock(Block):
         doubtful = np.flatnonzero(~self.boundary.is_clear(y))
         if doubtful.size:
             real = doubtful[doubtful < self.size]
-            for particle in real[self.boundary.is_fatal(y[real])]:
+            for particle in real[self.boundary.is_fatal(y[real], self.has_left(y[real]))]:
                 raise FatalStep(step, int(particle), self.y[particle], y[particle])
-            self.boundary_events += int(self.boundary.has_left(y[real]).sum())
+            self.boundary_events += int(self.has_left(y[real]).sum())
             y[doubtful] = self.repair(y[doubtful])
         self.y = y
+
+    def has_left(self, y: Array) -> Mask:
+        return self.boundary.has_left(y)
 
     def repair(self, y: Array) -> Array:
         return self.boundary.repair(y)
@@ -111,11 +118,11 @@ class _SchemeBlock(_NumpyBlock):
 class _SamplerBlock(_NumpyBlock):
     def __init__(self, backend: SamplerBackend, start: Array, seed: int, first: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
-        padded = np.pad(start, ((0, streams.LAW_BLOCK - len(start)), (0, 0)), mode="edge")
-        super().__init__(backend.boundary.trim(padded), backend.boundary)
+        missing = backend.block_end(first, first + len(start)) - first - len(start)
+        padded = np.pad(start, ((0, missing), (0, 0)), mode="edge")
+        super().__init__(backend.boundary.trim(np.asfortranarray(padded)), backend.boundary)
         self.backend, self.size = backend, len(start)
-        block = first // streams.LAW_BLOCK
-        self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, block)
+        self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, first)
 
     def propose(self, dt: float, dW: Array | None) -> Array:
         y, counts = self.backend.draw(self.y.copy(order="F"), dt, self.rng)
@@ -127,8 +134,12 @@ class _SamplerBlock(_NumpyBlock):
             )
         for name, count in counts.items():
             self.counts[name] += int(np.asarray(count)[: self.size].sum())
-        rounding = self.boundary.domain.contains(y)[:, None]
-        return np.where(rounding, self.boundary.trim(y), y)
+        return y
+
+    def has_left(self, y: Array) -> Mask:
+        return ~self.boundary.domain.contains(y)
 
     def repair(self, y: Array) -> Array:
-        return np.where(self.boundary.has_left(y)[:, None], self.boundary.repair(y), y)
+        left = self.has_left(y)
+        y[left], y[~left] = self.boundary.repair(y[left]), self.boundary.trim(y[~left])
+        return y

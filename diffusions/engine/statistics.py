@@ -26,7 +26,8 @@ class Summary:
         # Measured from one of them, equal states have exactly their own mean and no variance.
         offsets = records - records[..., :1]
         total = offsets.sum(axis=-1)
-        squares = np.vecdot(offsets[:, :, None], offsets[:, None])
+        # Not BLAS, whose own threads would spin on the cores that the blocks are using.
+        squares = np.einsum("tin,tjn->tij", offsets, offsets)
         return cls(count, records[..., 0] + total / count, squares - _outer(total) / count)
 
     @classmethod

@@ -17,7 +17,7 @@ from diffusions.arguments import Array
 Words = TypeVar("Words", bound=Any)
 
 LAW_BLOCK = 4096
-"""NumPy generators serve this many particles each, however many the run has."""
+"""Starts are drawn from a law in blocks of this size, however many particles the run has."""
 
 
 class Purpose(IntEnum):

@@ -51,9 +51,9 @@ class Boundary:
     def has_left(self, y: Array) -> Mask:
         return ~self._inside_by(y, -self._doubt)
 
-    def is_fatal(self, y: Array) -> Mask:
+    def is_fatal(self, y: Array, has_left: Mask) -> Mask:
         not_finite: Mask = ~np.all(np.isfinite(y), axis=-1)
-        return not_finite | self.has_left(y) if self.rule == "raise" else not_finite
+        return not_finite | has_left if self.rule == "raise" else not_finite
 
     def repair(self, y: Array) -> Array:
         return self._into_box(self.domain, y) if isinstance(self.domain, Box) else self._rescale(y)
@@ -83,7 +83,7 @@ class Boundary:
     @property
     def _doubt(self) -> float:
         """How much the last part can depend on the order in which the others are summed."""
-        return (self.domain.dim - 1) * 2.0**-52
+        return (self.domain.dim - 1) * 2.0**-51
 
     def _inside_by(self, y: Array, last_part: float) -> Mask:
         if isinstance(self.domain, Box):

@@ -14,6 +14,7 @@ from functools import partial
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusions.arguments import Array
 from diffusions.integrators.base import Draw, Drawn, Order, Sampler
@@ -22,7 +23,6 @@ from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box, Domain, Simplex
 from diffusions.model.draws import resample
 from diffusions.model.points import interior_points
-from diffusions.symbolic.function import traced_if_possible
 
 # The hooks are read this far inside, where their ratios are not 0 / 0 or lost to rounding.
 _CLEARANCE = 1e-8
@@ -30,8 +30,8 @@ _CLEARANCE = 1e-8
 _ZERO_SHAPE = 1e-5
 _SECANT = 0.01
 # A move is cut into pieces if kappa would change by more than this share on the way.
-_SPEED_CHANGE = 0.2
-_MOST_PIECES = 8
+_SPEED_CHANGE = 0.1
+_MOST_PIECES = 24
 
 
 @attrs.frozen
@@ -80,56 +80,72 @@ def _sweep(
     domain: Domain, moves: list["_Move"], y: Array, dt: float, rng: np.random.Generator
 ) -> Drawn:
     """There and back, so that the order of the moves adds no error of first order."""
-    margins = np.asfortranarray(np.maximum(domain.margins(y), 0))
+    margins = np.maximum(domain.margins(y), 0)
     *outer, middle = moves
     for move in (*outer, middle, *reversed(outer)):
         move.apply(margins, dt if move is middle else dt / 2, rng)
+    if isinstance(domain, Simplex):
+        # So that a last part of 0 does not come back as rounding.
+        margins /= margins.sum(axis=-1, keepdims=True)
     return _coordinates(domain, margins), {}
 
 
 @attrs.frozen(eq=False)
 class _Move:
     group: list[int]
-    fit: Callable[[Array], Array]
+    plan: Callable[[Array], Array]
 
     @classmethod
     def of(cls, process: Diffusion, group: list[int]) -> "_Move":
-        probes = process.domain.margins(interior_points(process.domain, 4))
-        return cls(group, traced_if_possible(partial(_fit, process, group), probes))
+        from diffusions.codegen.rowwise import compiled_if_possible
+
+        margins = process.domain.margins(interior_points(process.domain, 4))
+        probes = np.column_stack([margins, np.full((4, 2), 1e-3)])
+        return cls(group, compiled_if_possible(partial(_plan, process, group), probes))
 
     def apply(self, margins: Array, dt: float, rng: np.random.Generator) -> None:
-        rows, left, state = np.arange(len(margins)), np.full(len(margins), dt), margins
-        while rows.size:
-            fitted = self.fit(state)
-            kappa, restlessness, omega = fitted[:, 0], fitted[:, 1], fitted[:, 2:]
-            if not np.isfinite(fitted).all():
-                margins[rows[~np.isfinite(fitted).all(axis=-1)]] = np.nan
+        rows: slice | NDArray[np.intp] = slice(None)
+        left, n = np.full(len(margins), dt), len(self.group)
+        while left.size:
+            shortest = np.full_like(left, dt / _MOST_PIECES)
+            plan = self.plan(np.vstack([margins[rows].T, left, shortest]).T)
+            (left, total, whole, up), x, omega = plan[:, :4].T, plan[:, 4:-n], plan[:, -n:]
+            if not np.isfinite(plan.sum()):
+                # The engine names the state from which this came.
+                margins[np.arange(len(margins))[rows][~np.isfinite(plan.sum(axis=-1))]] = np.nan
                 return
-            pieces = np.minimum(left * restlessness / _SPEED_CHANGE**2, left / dt * _MOST_PIECES)
-            span = left / np.maximum(np.ceil(pieces - 1e-9), 1)
-            shared = np.asfortranarray(state[:, self.group])
-            total = shared.sum(axis=-1, keepdims=True)
-            omega = np.where((shared == 0) & (omega < _ZERO_SHAPE), 0, omega)
-            x = np.where(total > 0, shared / total, 1 / len(self.group))
-            size = _individuals(omega.sum(axis=-1), kappa * span, rng)
-            margins[rows[:, None], self.group] = total * resample(x, size, omega, rng)
-            going_on = span < left
-            rows, left = rows[going_on], (left - span)[going_on]
-            state = margins[rows]
+            shares = resample(x, whole + (rng.random(len(up)) < up), omega, rng)
+            for i, share in zip(self.group, shares.T, strict=True):
+                margins[rows, i] = total * share
+            going_on = np.flatnonzero(left)
+            rows, left = going_on if isinstance(rows, slice) else rows[going_on], left[going_on]
 
 
-def _individuals(theta: Array, t: Array, rng: np.random.Generator) -> Array:
-    """A whole number m, at random between two neighbours, with E[m / (m + theta)] as wanted."""
-    theta = np.maximum(theta, 1e-12)
-    m = np.minimum(theta / np.expm1(theta * t / 2), 1e15)
+def _plan(process: Diffusion, group: list[int], given: Array) -> Array:
+    """From the margins, the time left and the shortest piece, all that the next piece needs: the
+    time left after it, the group's total, m as a whole number and a chance of 1 more, x and omega.
+    """
+    margins, left, shortest = given[..., :-2], given[..., -2], given[..., -1]
+    kappa, restlessness, fitted = _fit(process, group, margins)
+    pieces = np.minimum(left * restlessness / _SPEED_CHANGE**2, left / shortest)
+    span = left / np.maximum(np.ceil(pieces - 1e-9), 1)
+
+    shared = [margins[..., i] for i in group]
+    total = sum(shared[1:], shared[0])
+    x = [np.where(total > 0, part / total, 1 / len(group)) for part in shared]
+    omega = [
+        np.where((p == 0) & (w < _ZERO_SHAPE), 0, w) for p, w in zip(shared, fitted, strict=True)
+    ]
+    theta = np.maximum(sum(omega[1:], omega[0]), 1e-12)
+    m = np.minimum(theta / np.expm1(theta * kappa * span / 2), 1e15)
+    # Between its two neighbours, m falls so that the mean of m / (m + theta) is kept.
     whole = np.floor(m)
     up = (m - whole) * (whole + 1 + theta) / (m + theta)
-    size: Array = whole + (rng.random(len(m)) < up)
-    return size
+    return np.stack([left - span, total, whole, up, *x, *omega], axis=-1)
 
 
-def _fit(process: Diffusion, group: list[int], margins: Array) -> Array:
-    """kappa; the square of its relative change in unit time; and omega: (..., 2 + len(group))."""
+def _fit(process: Diffusion, group: list[int], margins: Array) -> tuple[Array, Array, list[Array]]:
+    """kappa, the square of its relative change in unit time, and omega."""
     domain, first, last = process.domain, group[0], group[-1]
     here = margins + _CLEARANCE * (domain.margins(domain.center) - margins)
     # A second point, toward the middle, shows how the pull and the speed change.
@@ -145,7 +161,7 @@ def _fit(process: Diffusion, group: list[int], margins: Array) -> Array:
         theta = np.maximum(theta, -pull_i / x_i)
     omega = [np.maximum(pull_i + theta * x_i, 0) for x_i, pull_i in zip(x, pull, strict=True)]
     slope = 2 * (kappa_2 - kappa) / (kappa_2 + kappa) / run
-    return np.stack([kappa, slope * slope * kappa * x[0] * (1 - x[0]), *omega], axis=-1)
+    return kappa, slope * slope * kappa * x[0] * (1 - x[0]), omega
 
 
 def _local(

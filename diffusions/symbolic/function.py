@@ -99,17 +99,3 @@ def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None
             "code whose trace gives other values than NumPy does (it may mix particles, "
             "draw random numbers or keep state)"
         )
-
-
-def traced_if_possible(
-    function: Callable[[Array], Array], probes: Array
-) -> Callable[[Array], Array]:
-    """The same function, but where it can be traced, without the work that it does not need."""
-    try:
-        traced = trace(function, probes.shape[-1])
-        with np.errstate(all="ignore"):
-            expected = function(probes)
-        require_agreement(traced(probes), expected)
-    except Untraceable:
-        return function
-    return traced

@@ -33,7 +33,9 @@ class SelectedLaw(df.Law):
     def logpdf(self, y: ArrayLike) -> Array:
         neutral, K = df.DirichletLaw(self.omega).logpdf(y), self.omega.size - 1
         s = self.selection - self.selection.min()
-        exponent: Array = s[-1] + df.Simplex(K).coordinates(np.atleast_1d(y)[..., :K]) @ (s[:-1] - s[-1])
+        exponent: Array = s[-1] + df.Simplex(K).coordinates(np.atleast_1d(y)[..., :K]) @ (
+            s[:-1] - s[-1]
+        )
         return neutral + exponent - self._series.log_total
 
     def rvs(

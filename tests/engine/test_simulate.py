@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import diffusions as df
-from diffusions.engine.compiled.machine import compile_kernel
+from diffusions.codegen.machine import compile_source
 from support import BACKENDS, KINDS, SCHEMES, Custom, brownian, corners, typical
 
 CLOCK = Custom(df.Box([0], [1e6]), np.ones_like, np.zeros_like)
@@ -89,7 +89,7 @@ def test_new_parameters_reuse_the_kernel():
     def run(**parameters):
         p = df.create("generalized-dirichlet", **parameters)
         df.simulate(p, [0.2, 0.2], t_end=0.01, dt=0.001, particles=1, rng=1)
-        return compile_kernel.cache_info().misses
+        return compile_source.cache_info().misses
 
     assert run(alpha=[5, 2], beta=[7, 3], kappa=[0.1, 0.3]) == run(alpha=[2, 2], beta=[4, 2])
 

@@ -1,1 +1,1 @@
-"""The compiled back end: traced steps, turned into SIMD machine code by LLVM."""
+"""The compiled back end: one fused kernel for a whole run."""

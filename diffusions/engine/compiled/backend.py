@@ -9,22 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusions.arguments import Array
+from diffusions.codegen import machine
+from diffusions.codegen.program import Program
 from diffusions.engine import streams
 from diffusions.engine.backend import Backend, Block, FatalStep
-from diffusions.engine.compiled import machine
 from diffusions.engine.compiled.kernel import Kernel
-from diffusions.engine.compiled.program import Program
 from diffusions.engine.grid import TimeGrid, Window
 from diffusions.engine.reference import SchemeBackend
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.points import interior_points
 from diffusions.symbolic.function import require_agreement, trace
-from diffusions.symbolic.graph import Untraceable
 
 # Instructions times particles in one call: some tens of milliseconds.
 _WORK_PER_CALL = 500_000_000
-# Unrolled code any longer would take more than several seconds to compile.
-_MOST_INSTRUCTIONS = 60_000
 
 
 @attrs.frozen(eq=False)
@@ -42,21 +39,16 @@ class CompiledBackend(Backend):
         boundary, K, M = reference.boundary, reference.boundary.domain.dim, reference.noise_dim
         constants: list[float] = []
         step = Program.of(trace(partial(_step, reference), K, None, M), constants)
-        if len(step.instructions) > _MOST_INSTRUCTIONS:
-            raise Untraceable(
-                f"{len(step.instructions):,} operations in a step, over the limit of "
-                f"{_MOST_INSTRUCTIONS:,}"
-            )
         kernel = Kernel(step, Program.of(trace(partial(_rescue, boundary), K), constants), K, M)
         backend = cls(
-            boundary, kernel, np.array(constants), machine.compile_kernel(kernel, machine.host())
+            boundary, kernel, np.array(constants), machine.compile_source(kernel, machine.host())
         )
         _require_same_step(backend, reference)
         return backend
 
-    def block_size(self, particles: int) -> int:
+    def block_end(self, first: int, particles: int) -> int:
         # Enough blocks to keep many cores busy, each large enough to be worth a call.
-        return min(max(64 * -(-particles // 4096), 512), 8192)
+        return first + min(max(64 * -(-particles // 4096), 512), 8192)
 
     def steps_per_call(self, block_size: int) -> int:
         work = max(block_size, 64) * (len(self.kernel.step.instructions) + 20)
@@ -148,7 +140,8 @@ def _step(reference: SchemeBackend, y: Array, dt: float, dW: Array) -> Array:
 
 
 def _rescue(boundary: Boundary, y: Array) -> Array:
-    return np.concatenate([boundary.settle(y)[0], boundary.has_left(y), boundary.is_fatal(y)])
+    left = boundary.has_left(y)
+    return np.concatenate([boundary.settle(y)[0], left, boundary.is_fatal(y, left)])
 
 
 def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend) -> None:

@@ -9,9 +9,10 @@ from typing import Any
 import attrs
 from llvmlite import ir
 
-from diffusions.engine.compiled.builder import F64, I8, I64, Code, Value
+from diffusions.codegen.builder import F64, I8, I64, Code, Value
+from diffusions.codegen.machine import ENTRY
+from diffusions.codegen.program import Program
 from diffusions.engine.compiled.normals import normal_pair
-from diffusions.engine.compiled.program import Program
 from diffusions.engine.streams import sfc64
 
 ARGUMENTS = {
@@ -50,7 +51,7 @@ class Kernel:
 
     def module(self, lanes: int) -> Any:
         module = ir.Module()
-        _Writer(self, Code(module, "advance", ARGUMENTS), lanes).write()
+        _Writer(self, Code(module, ENTRY, ARGUMENTS), lanes).write()
         return module
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from diffusions.arguments import Array
-from diffusions.engine.compiled.builder import F32, F64, I32, Value
+from diffusions.codegen.builder import F32, F64, I32, Value
 
 _MANTISSA_BITS = 23
 _ROOT_HALF = int(np.float32(np.sqrt(0.5)).view(np.int32))

@@ -111,6 +111,8 @@ class Code:
         set.add(self.function.attributes, '"min-legal-vector-width"="512"')
         self.ir = ir.IRBuilder(self.function.append_basic_block())
         self._arguments = dict(zip(arguments, self.function.args, strict=True))
+        for label, argument in self._arguments.items():
+            argument.name = label
 
     def __getitem__(self, name: str) -> Value:
         return Value(self, self._arguments[name])

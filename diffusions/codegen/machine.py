@@ -1,24 +1,27 @@
-"""Turning a kernel into machine code for the processor at hand."""
+"""Turning LLVM IR into machine code for the processor at hand."""
 
 import ctypes
 import ctypes.util
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import llvmlite.binding as llvm
 import numpy as np
 
-from diffusions.engine.compiled.builder import I64
-from diffusions.engine.compiled.kernel import ARGUMENTS, Kernel
-from diffusions.engine.compiled.program import C_NAMES
+from diffusions.codegen.builder import I64
+from diffusions.codegen.program import C_NAMES
 
-_SIGNATURE = ctypes.CFUNCTYPE(
-    None, *(ctypes.c_int64 if kind == I64 else ctypes.c_void_p for kind in ARGUMENTS.values())
-)
+ENTRY = "entry"
 _LLVM_LOCK = threading.Lock()
+
+
+class Source(Protocol):
+    """A hashable description of a module, whose function `ENTRY` takes pointers and integers."""
+
+    def module(self, lanes: int) -> Any: ...
 
 
 @attrs.frozen
@@ -52,18 +55,22 @@ def host() -> Target:
 @attrs.frozen
 class MachineCode:
     lanes: int
+    _arguments: tuple[str, ...]
     _entry: Callable[..., None]
     _engine: object  # Owns the memory that the code is in.
 
     def __call__(self, **arguments: Any) -> None:
         """ctypes lets go of the GIL for the length of the call."""
-        values = (arguments[name] for name in ARGUMENTS)
+        values = (arguments[name] for name in self._arguments)
         self._entry(*(v.ctypes.data if isinstance(v, np.ndarray) else v for v in values))
 
 
-@lru_cache(maxsize=64)
-def compile_kernel(kernel: Kernel, target: Target) -> MachineCode:
-    source = kernel.module(target.lanes)
+@lru_cache(maxsize=256)
+def compile_source(description: Source, target: Target) -> MachineCode:
+    source = description.module(target.lanes)
+    arguments = source.globals[ENTRY].args
+    types = (ctypes.c_int64 if argument.type == I64 else ctypes.c_void_p for argument in arguments)
+    signature = ctypes.CFUNCTYPE(None, *types)
     with _LLVM_LOCK:
         if any(name in source.globals for name in (*C_NAMES.values(), "llvm.floor.v4f64")):
             _offer_c_mathematics()
@@ -72,7 +79,8 @@ def compile_kernel(kernel: Kernel, target: Target) -> MachineCode:
         module.verify()
         engine = llvm.create_mcjit_compiler(module, target.machine())
         engine.finalize_object()
-        return MachineCode(target.lanes, _SIGNATURE(engine.get_function_address("advance")), engine)
+        entry = signature(engine.get_function_address(ENTRY))
+    return MachineCode(target.lanes, tuple(argument.name for argument in arguments), entry, engine)
 
 
 @cache

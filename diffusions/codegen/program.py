@@ -7,9 +7,12 @@ from typing import Self
 import attrs
 from llvmlite import ir
 
-from diffusions.engine.compiled.builder import I32, Value
+from diffusions.codegen.builder import I32, Value
 from diffusions.symbolic.function import Function
-from diffusions.symbolic.graph import ELEMENTARY, Node
+from diffusions.symbolic.graph import ELEMENTARY, Node, Untraceable
+
+# Unrolled code any longer would take more than several seconds to compile.
+_MOST_INSTRUCTIONS = 60_000
 
 C_NAMES = {op: op.replace("arc", "a").replace("power", "pow") for op in ELEMENTARY}
 
@@ -69,6 +72,10 @@ class Program:
             elif node.value is None:
                 position[node.index] = add(node.op, *map(use, node.args))
         outputs = tuple(map(use, function.outputs))
+        if len(instructions) > _MOST_INSTRUCTIONS:
+            raise Untraceable(
+                f"{len(instructions):,} operations, over the limit of {_MOST_INSTRUCTIONS:,}"
+            )
         return cls(tuple(instructions), outputs)
 
     def emit(self, inputs: Sequence[Value], constants: Value) -> list[Value]:

@@ -1,0 +1,1 @@
+"""Traced functions as SIMD machine code, by way of LLVM."""

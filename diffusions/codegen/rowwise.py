@@ -1,0 +1,59 @@
+"""Compiling a function that treats each row of an array by itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from llvmlite import ir
+
+from diffusions.arguments import Array
+from diffusions.codegen import machine
+from diffusions.codegen.builder import F64, I64, Code
+from diffusions.codegen.program import Program
+from diffusions.symbolic.function import require_agreement, trace
+from diffusions.symbolic.graph import Untraceable
+
+
+def compiled_if_possible(
+    function: Callable[[Array], Array], probes: Array
+) -> Callable[[Array], Array]:
+    """The same map from (n, inputs) to (n, outputs), as machine code if it can be traced."""
+    constants: list[float] = []
+
+    def compiled(rows: Array) -> Array:
+        n = len(rows)
+        width = n + -n % code.lanes
+        inputs, outputs = np.ones((rows.shape[1], width)), np.empty((len(program.outputs), width))
+        inputs[:, :n] = rows.T
+        code(inputs=inputs, outputs=outputs, constants=numbers, width=width)
+        return outputs[:, :n].T
+
+    try:
+        program = Program.of(trace(function, probes.shape[1]), constants)
+        code = machine.compile_source(_Rowwise(program, probes.shape[1]), machine.host())
+        numbers = np.array(constants)
+        with np.errstate(all="ignore"):
+            expected = function(probes)
+        for found, direct in zip(compiled(probes).T, expected.T, strict=True):
+            require_agreement(found, direct, rounding=1e-9)
+    except Untraceable:
+        return function
+    return compiled
+
+
+@attrs.frozen(cache_hash=True)
+class _Rowwise:
+    program: Program
+    inputs: int
+
+    def module(self, lanes: int) -> Any:
+        arrays = dict.fromkeys(("inputs", "outputs", "constants"), F64.as_pointer())
+        code = Code(ir.Module(), machine.ENTRY, arrays | {"width": I64})
+        width = code["width"]
+        with code.loop(0, width, lanes) as first:
+            given = [code["inputs"].at(width * i + first).load(lanes) for i in range(self.inputs)]
+            for i, result in enumerate(self.program.emit(given, code["constants"])):
+                code["outputs"].at(width * i + first).store(result)
+        code.ir.ret_void()
+        return code.function.module
