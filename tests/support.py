@@ -3,9 +3,11 @@
 import subprocess
 import sys
 from fractions import Fraction as F
+from pathlib import Path
 
 import attrs
 import numpy as np
+import pytest
 from scipy import stats
 
 import diffusions as df
@@ -13,6 +15,7 @@ import diffusions as df
 SCHEMES = ["euler-maruyama", "milstein-diagonal"]
 BACKENDS = ["compiled", "numpy"]
 KINDS = ["beta", "dirichlet", "generalized-dirichlet", "wright-fisher", "jacobi"]
+ALL_KINDS = [*KINDS, "stick-breaking"]
 
 # A statistical assertion on right code fails for one seed in this many.
 ONE_IN = 100_000
@@ -39,6 +42,7 @@ def typical(kind, K):
         "beta": {"alpha": alpha, "beta": alpha[::-1] + 1, "kappa": kappa},
         "dirichlet": {"omega": omega, "kappa": kappa},
         "generalized-dirichlet": {"alpha": alpha, "beta": beta, "kappa": kappa},
+        "stick-breaking": {"alpha": alpha, "beta": beta, "kappa": kappa},
         "wright-fisher": {"omega": omega},
         "jacobi": {"omega": omega, "c": 0.7},
     }
@@ -75,6 +79,32 @@ def assert_moments(y, mean, covariance, relative_bias=0.0):
 
 def assert_law(sample, cdf):
     assert stats.kstest(sample, cdf).pvalue > 1 / ONE_IN
+
+
+def stick_distance(process, y):
+    """The worst Kolmogorov-Smirnov distance of a stick. Values within rounding of 1 are tied."""
+    law, R = process.invariant(), np.ones_like(y)
+    if isinstance(process.domain, df.Simplex):
+        R = process.domain.remainders(y)[:, :-1]
+    edges, worst = np.linspace(0, 1, 2001)[1:-1], 0
+    for y_i, R_i, a, b in zip(y.T, R.T, law.alpha, law.beta, strict=True):
+        # The sticks are independent, so those that rounding has spoiled can be left out.
+        v = np.sort(y_i[R_i > 1e-6] / R_i[R_i > 1e-6])
+        x = np.clip(stats.beta(a, b).ppf(edges), 1e-300, 1 - 1e-9)
+        worst = max(worst, np.abs(np.searchsorted(v, x) / len(v) - stats.beta(a, b).cdf(x)).max())
+    return worst
+
+
+def distance_limit(particles, sticks=1):
+    return stats.kstwobign.isf(1 / ONE_IN / sticks) / np.sqrt(particles)
+
+
+def outside_data(name):
+    """A published data set that may lie beside the checkout, but is not ours to ship."""
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"The data set {name} is not on this machine.")
+    return path
 
 
 def command(*arguments, cwd, env=None):

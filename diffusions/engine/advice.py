@@ -5,7 +5,7 @@ import warnings
 from diffusions.engine.grid import TimeGrid
 from diffusions.engine.run import Run, boundary_share
 from diffusions.errors import DiffusionsWarning
-from diffusions.integrators.base import Integrator, is_exact
+from diffusions.integrators.base import Integrator, is_exact, needs_dt
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import find_integrator
 from diffusions.theory.stiffness import stiffness_advice
@@ -16,9 +16,14 @@ BETTER_AT_FACES = "Try the integrator 'bounded', or 'exact' if the process offer
 
 
 def step_advice(process: Diffusion, integrator: str | Integrator, grid: TimeGrid) -> str | None:
-    if is_exact(find_integrator(integrator), process):
+    method = find_integrator(integrator)
+    if is_exact(method, process) or not needs_dt(method):
         return None
-    return stiffness_advice(Subject(process), float(grid.dt.max()))
+    try:
+        return stiffness_advice(Subject(process), float(grid.dt.max()))
+    except Exception:
+        # This looks at hooks and states that the run may never need. `check` reports their faults.
+        return None
 
 
 def boundary_advice(run: Run) -> str | None:

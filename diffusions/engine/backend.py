@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import attrs
 
 from diffusions.arguments import Array
 from diffusions.engine.grid import Window
 from diffusions.integrators.boundary import Boundary
+
+Reader: TypeAlias = Callable[[range], Array]
+"""Gives the starting states of a range of particles."""
 
 
 @attrs.define(auto_exc=True)
@@ -70,5 +74,5 @@ class Backend(ABC):
         """Few enough that the driver soon gets to show progress and to see Ctrl-C."""
 
     @abstractmethod
-    def block(self, start: Array, seed: int, first: int) -> Block:
-        """The particles from index `first` on, at the states `start`."""
+    def block(self, start: Reader, span: range, seed: int) -> Block:
+        """The particles whose indices are in `span`."""

@@ -84,7 +84,7 @@ class Driver:
 
     def _run_block(self, span: range) -> Tally:
         rows, K = slice(span.start, span.stop), self.final.shape[1]
-        block = self.backend.block(self.start(span), self.seed, span.start)
+        block = self.backend.block(self.start, span, self.seed)
         most_steps = self.backend.steps_per_call(len(span))
         if self.increments is not None:
             most_steps = min(most_steps, 1 + _RECORD_BUFFER // self.increments[0, rows].size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffusions.arguments import Array, Mask
 from diffusions.engine import streams
-from diffusions.engine.backend import Backend, Block, FatalStep
+from diffusions.engine.backend import Backend, Block, FatalStep, Reader
 from diffusions.engine.grid import Window
 from diffusions.errors import InputError
 from diffusions.integrators.base import Draw, Step
@@ -33,8 +33,8 @@ class SchemeBackend(_NumpyBackend):
     def block_end(self, first: int, particles: int) -> int:
         return first + 10_000
 
-    def block(self, start: Array, seed: int, first: int) -> Block:
-        return _SchemeBlock(self, start, seed, first)
+    def block(self, start: Reader, span: range, seed: int) -> Block:
+        return _SchemeBlock(self, start, span, seed)
 
 
 @attrs.frozen
@@ -47,8 +47,8 @@ class SamplerBackend(_NumpyBackend):
         # Large blocks spread the cost of NumPy's calls. The first ones are small, for small runs.
         return {0: 1000, 1000: 10_000, 10_000: 20_000}.get(first, first + 20_000)
 
-    def block(self, start: Array, seed: int, first: int) -> Block:
-        return _SamplerBlock(self, start, seed, first)
+    def block(self, start: Reader, span: range, seed: int) -> Block:
+        return _SamplerBlock(self, start, span, seed)
 
 
 class _NumpyBlock(Block):
@@ -103,10 +103,10 @@ class _NumpyBlock(Block):
 
 
 class _SchemeBlock(_NumpyBlock):
-    def __init__(self, backend: SchemeBackend, start: Array, seed: int, first: int) -> None:
-        super().__init__(backend.boundary.settle(start), backend.boundary)
+    def __init__(self, backend: SchemeBackend, start: Reader, span: range, seed: int) -> None:
+        super().__init__(backend.boundary.settle(start(span)), backend.boundary)
         self.backend = backend
-        self.normals = streams.normals(streams.generator_states(seed, first, self.size))
+        self.normals = streams.normals(streams.generator_states(seed, span.start, self.size))
 
     def propose(self, dt: float, dW: Array | None) -> Array:
         if dW is None:
@@ -116,13 +116,12 @@ class _SchemeBlock(_NumpyBlock):
 
 
 class _SamplerBlock(_NumpyBlock):
-    def __init__(self, backend: SamplerBackend, start: Array, seed: int, first: int) -> None:
+    def __init__(self, backend: SamplerBackend, start: Reader, span: range, seed: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
-        missing = backend.block_end(first, first + len(start)) - first - len(start)
-        padded = np.pad(start, ((0, missing), (0, 0)), mode="edge")
-        super().__init__(backend.boundary.trim(np.asfortranarray(padded)), backend.boundary)
-        self.backend, self.size = backend, len(start)
-        self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, first)
+        full = start(range(span.start, backend.block_end(span.start, span.stop)))
+        super().__init__(backend.boundary.trim(np.asfortranarray(full)), backend.boundary)
+        self.backend, self.size = backend, len(span)
+        self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, span.start)
 
     def propose(self, dt: float, dW: Array | None) -> Array:
         y, counts = self.backend.draw(self.y.copy(order="F"), dt, self.rng)

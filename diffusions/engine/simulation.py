@@ -20,7 +20,7 @@ from diffusions.engine.reference import SamplerBackend, SchemeBackend
 from diffusions.engine.run import Run, fates
 from diffusions.engine.start import Start
 from diffusions.errors import DiffusionsWarning, InputError, unknown
-from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
+from diffusions.integrators.base import GaussianScheme, Integrator, Sampler, needs_dt
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
 from diffusions.registry import find_integrator, name_of
@@ -176,10 +176,6 @@ def serving_integrator(
     if (objection := method.objection(process)) is not None:
         raise InputError(f"{name_of(method)} cannot serve {name_of(process)}: {objection}")
     return method
-
-
-def needs_dt(method: Integrator) -> bool:
-    return not isinstance(method, Sampler) or method.needs_dt
 
 
 def choose_backend(

@@ -39,11 +39,13 @@ class Start:
         return len(np.asarray(self.source)) if per_particle else None
 
     def reader(self, seed: int) -> Callable[[range], Array]:
-        """A function that gives the starting states of a range of particles."""
+        """Past the last of the caller's rows, it repeats that row."""
         source = self.source
         if isinstance(source, np.ndarray):
             if source.ndim == 2:
-                return lambda span: source[span.start : span.stop]
+                return lambda span: source.take(
+                    np.arange(span.start, span.stop), axis=0, mode="clip"
+                )
             return lambda span: np.tile(source, (len(span), 1))
 
         # Neighbouring blocks of particles share a block of draws.

@@ -78,3 +78,7 @@ class Sampler(Integrator):
 
 def is_exact(integrator: Integrator, process: Diffusion) -> bool:
     return isinstance(integrator, Sampler) and integrator.order(process).weak == np.inf
+
+
+def needs_dt(integrator: Integrator) -> bool:
+    return not isinstance(integrator, Sampler) or integrator.needs_dt

@@ -22,8 +22,8 @@ def stiffness_advice(subject: Subject, dt: float) -> str | None:
     if len(y) < _POINTS / 8:
         return None
     margins = domain.margins(y)
-    # A part that rounding cannot resolve has no width to speak of.
-    sd = np.maximum(margins.std(axis=0), 1e-9)
+    # With no invariant, only the domain has a width. A part lost to rounding has none.
+    sd = 0.5 if subject.moments is None else np.maximum(margins.std(axis=0), 1e-9)
     with np.errstate(all="ignore"):
         drift, noise = (
             np.median(np.abs(domain.margins(y + move) - margins), axis=0) / sd

@@ -35,7 +35,7 @@ def test_the_reference_generator_is_sfc64():
 def compiled_block(particles, steps):
     options = {"dt": 1, "integrator": "euler-maruyama", "backend": "compiled"}
     prepared = Simulation.prepare(brownian(2), [0, 0], t_end=steps, particles=particles, **options)
-    block = prepared.backend.block(np.zeros((particles, 2)), seed=5, first=0)
+    block = prepared.backend.block(prepared.start.reader(5), range(particles), seed=5)
     return block, next(prepared.grid.windows(steps, steps + 1))
 
 

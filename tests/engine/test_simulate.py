@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import diffusions as df
 from diffusions.codegen.machine import compile_source
-from support import BACKENDS, KINDS, SCHEMES, Custom, brownian, corners, typical
+from support import ALL_KINDS, BACKENDS, SCHEMES, Custom, brownian, corners, typical
 
 CLOCK = Custom(df.Box([0], [1e6]), np.ones_like, np.zeros_like)
 
@@ -40,7 +40,7 @@ def test_a_short_step_has_less_noise():
 
 
 @pytest.mark.filterwarnings("ignore:.*left the domain")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
 def test_the_back_ends_agree_on_the_same_increments(kind, integrator):
     p = typical(kind, 3)

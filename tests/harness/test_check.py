@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -55,14 +56,14 @@ def test_a_coarse_step_fails_and_is_blamed_and_a_fine_one_passes():
     ("process", "options", "cause"),
     [
         (BETA, {"start": [0.1], "t_end": 0.3}, "The run has not yet relaxed"),
-        (df.create("beta", alpha=0.2, beta=0.5), {}, "The boundary distorts the law"),
+        (df.create("beta", alpha=0.2, beta=0.5), {}, "The boundary distorts the law.*'bounded'"),
         (BETA, {"integrator": Hasty()}, "The formulas are right and the settings look sound"),
     ],
 )
 def test_a_failure_is_diagnosed(process, options, cause):
     report = df.check(process, particles=50_000, rng=1, **options)
     assert report.verdict == "fail"
-    assert finding(report, "diagnosis").message.startswith(cause)
+    assert re.match(cause, finding(report, "diagnosis").message)
 
 
 def test_only_the_curves_show_a_wrong_clock():

@@ -6,7 +6,7 @@ import diffusions as df
 from diffusions.harness import catalog
 from diffusions.harness.trial import Candidate
 from diffusions.theory.subject import Subject
-from support import KINDS, Custom, strict, typical
+from support import ALL_KINDS, Custom, strict, typical
 from validation.mistakes import Copy
 
 BETA = df.create("beta", alpha=2, beta=3)
@@ -34,7 +34,7 @@ class FromScipy(df.Law):
         return self.law.rvs((size, 1), random_state=rng)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("K", [1, 3, 10])
 def test_the_residual_of_a_right_process_is_rounding(kind, K):
     found = outcome("fokker-planck", typical(kind, K))

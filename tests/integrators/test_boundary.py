@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import BACKENDS, KINDS, SCHEMES, Custom, assert_mean, corners, typical
+from support import ALL_KINDS, BACKENDS, SCHEMES, Custom, assert_mean, corners, typical
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*left the domain")
+# These steps are far too long on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(left the domain|far too large)")
 
 
 def push(domain, targets, **options):
@@ -58,7 +59,7 @@ def test_a_root_that_is_zero_on_a_face_stays_so(backend):
         assert df.simulate(p, [0.1], t_end=1, dt=1, particles=1, backend=backend).final == 0.1
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
 @pytest.mark.parametrize("rule", ["clip", "reflect"])
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -80,7 +81,7 @@ def test_particles_leave_the_singular_set_for_the_invariant(integrator):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_frequent_events_are_counted_and_warned_of(backend):
     p = df.create("beta", alpha=0.5, beta=0.5)
-    with pytest.warns(df.DiffusionsWarning, match="left the domain.*smaller dt"):
+    with pytest.warns(df.DiffusionsWarning, match="left the domain.*'bounded', or 'exact'"):
         run = df.simulate(p, 0.05, t_end=0.1, dt=0.1, particles=50_000, rng=1, backend=backend)
     clipped = run.final[:, 0] == 0
     assert run.boundary_events == clipped.sum()

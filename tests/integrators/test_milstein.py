@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import KINDS, Custom, corners, strict, typical
+from support import ALL_KINDS, Custom, corners, strict, typical
 
 
 def correction(p, y, dW, dt=0.01):
@@ -64,7 +64,7 @@ def test_the_limit_on_a_face_does_not_depend_on_how_the_root_is_written(sigma):
     assert_allclose(correction(p, y, np.ones((3, 1))), (1 - 2 * y) / 4 * 0.99)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_no_hook_is_called_outside_the_domain(kind):
     p = strict(typical(kind, 2))
     with pytest.warns(df.DiffusionsWarning):

@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import KINDS, Custom, typical
+from support import ALL_KINDS, Custom, typical
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("outer", [(), (3,), (4, 3)])
 def test_diffusion_noise_and_covariance_agree_for_any_leading_axes(kind, outer):
     p, rng = typical(kind, 3), np.random.default_rng(0)
@@ -41,7 +41,7 @@ def test_the_law_is_optional():
         Custom(df.Simplex(1), np.negative, np.sqrt).invariant()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_hooks_take_exactly_k_coordinates(kind):
     with pytest.raises(df.InputError, match="K = 2"):
         typical(kind, 2).drift([0.2, 0.3, 0.5])

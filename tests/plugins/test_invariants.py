@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import KINDS, PAPER_TABLE, SCHEMES, assert_moments, paper_case, typical
+from support import ALL_KINDS, PAPER_TABLE, SCHEMES, assert_moments, paper_case, typical
 
 
 def table_moments(means, variances, covariance):
@@ -29,7 +29,7 @@ def test_the_papers_table_from_the_runs(row):
     assert_moments(run.final, *table_moments(*row[2:]), relative_bias=0.75 * 0.025 / 2)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
 @pytest.mark.parametrize("K", [1, 3])
 def test_every_process_reaches_its_invariant(kind, integrator, K):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import KINDS, PAPER_COEFFICIENTS, corners, typical
+from support import ALL_KINDS, PAPER_COEFFICIENTS, corners, typical
 
 # Worked out independently of this package.
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
@@ -19,6 +19,7 @@ NAMES = {
     "dirichlet": (("b", "S", "kappa"), ("omega", "kappa")),
     "generalized-dirichlet": (("b", "S", "kappa", "c"), ("alpha", "beta", "kappa")),
     "wright-fisher": (("omega",), ("omega",)),
+    "stick-breaking": (("alpha", "beta", "kappa"),),
     "jacobi": (("a", "c", "pi"), ("omega", "c")),
 }
 
@@ -37,7 +38,7 @@ def test_reference_values(row):
         assert_allclose(value, row[name], rtol=1e-12, atol=1e-15, err_msg=name)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("K", [1, 2, 5])
 def test_coefficients_and_law_give_each_other_back(kind, K):
     p = typical(kind, K)
@@ -55,7 +56,7 @@ def test_any_law_is_accepted_and_kept_exactly(shapes):
         assert np.array_equal(df.create(kind, omega=shapes).omega, shapes)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_the_stationary_flux_vanishes(kind):
     """2 a_i = sum_j (d_j B_ij + B_ij d_j ln F), by central differences."""
     p, y, h = typical(kind, 4), np.array([0.1, 0.15, 0.2, 0.05]), 1e-6
@@ -65,7 +66,7 @@ def test_the_stationary_flux_vanishes(kind):
     assert_allclose(2 * p.drift(y), divergence + p.covariance(y) @ score, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_processes_are_frozen_values(kind):
     p = typical(kind, 2)
     assert p == typical(kind, 2) == pickle.loads(pickle.dumps(p)) != typical(kind, 3)

@@ -60,6 +60,7 @@ def as_drift(formula):
 
 
 @pytest.mark.parametrize("formula", FORMULAS.values(), ids=FORMULAS)
+@pytest.mark.filterwarnings("ignore:.*far too large")
 def test_common_numpy_compiles(formula):
     run = df.simulate(as_drift(formula), Y, t_end=1, dt=1, backend="compiled", rng=0)
     assert_allclose(run.final, Y + formula(Y), rtol=1e-13, atol=1e-14)
@@ -79,11 +80,11 @@ def test_derivatives_match_finite_differences(formula):
     [
         (special.erf, "erf"),
         (lambda y: np.interp(y, [0, 1], [1, 0]), "numpy.interp"),
-        (lambda y: np.sort(y, axis=-1), "numpy.sort"),
+        (lambda y: np.sort(y, axis=-1) / 4, "numpy.sort"),
         (lambda y: y if y.min() > -5e3 else -y, "branch"),
         (lambda y: np.asarray(y, dtype=float), "conversion of the state to float"),
         (np.vectorize(math.sin), "conversion of the state to float"),
-        (lambda y: y.mean(axis=0) - y, "mix particles"),
+        (lambda y: (y.mean(axis=0) - y) / 4, "mix particles"),
     ],
 )
 def test_other_code_runs_on_numpy_with_one_warning_that_names_it(formula, named):

@@ -12,7 +12,7 @@ from diffusions.arguments import Array
 from diffusions.codegen import machine
 from diffusions.codegen.program import Program
 from diffusions.engine import streams
-from diffusions.engine.backend import Backend, Block, FatalStep
+from diffusions.engine.backend import Backend, Block, FatalStep, Reader
 from diffusions.engine.compiled.kernel import Kernel
 from diffusions.engine.grid import TimeGrid, Window
 from diffusions.engine.reference import SchemeBackend
@@ -54,17 +54,17 @@ class CompiledBackend(Backend):
         work = max(block_size, 64) * (len(self.kernel.step.instructions) + 20)
         return max(1, _WORK_PER_CALL // work)
 
-    def block(self, start: Array, seed: int, first: int) -> Block:
-        return _CompiledBlock(self, start, seed, first)
+    def block(self, start: Reader, span: range, seed: int) -> Block:
+        return _CompiledBlock(self, start, span, seed)
 
 
 class _CompiledBlock(Block):
-    def __init__(self, backend: CompiledBackend, start: Array, seed: int, first: int) -> None:
+    def __init__(self, backend: CompiledBackend, start: Reader, span: range, seed: int) -> None:
         super().__init__()
-        self.backend, self.size, self.lanes = backend, len(start), backend.code.lanes
-        self.y = self._packed(backend.boundary.settle(start))
+        self.backend, self.size, self.lanes = backend, len(span), backend.code.lanes
+        self.y = self._packed(backend.boundary.settle(start(span)))
         self.clocks = np.zeros((len(self.y), len(backend.boundary.absorbing), self.lanes))
-        self.generators = self._packed(streams.generator_states(seed, first, self.size))
+        self.generators = self._packed(streams.generator_states(seed, span.start, self.size))
         self.noise = _aligned((len(self.y), backend.kernel.noise_dim + 1, self.lanes))
 
     @property
@@ -158,7 +158,7 @@ def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend) -> N
             break
     if not clear.any():
         return
-    block = compiled.block(y[clear], seed=0, first=0)
+    block = compiled.block(lambda _: y[clear], range(clear.sum()), seed=0)
     try:
         block.advance(next(TimeGrid.build(dt, dt, []).windows(1, 1)), dW[None, clear])
         found = block.state

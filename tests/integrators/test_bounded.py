@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+
+import diffusions as df
+from support import (
+    ALL_KINDS,
+    Custom,
+    assert_moments,
+    corners,
+    distance_limit,
+    stick_distance,
+    strict,
+    typical,
+)
+
+SPARSE = {
+    "dirichlet": df.create("dirichlet", omega=[0.3, 0.5, 0.4]),
+    "generalized": df.create("generalized-dirichlet", alpha=[0.5, 0.8], beta=[1.5, 0.6]),
+}
+
+
+def hooks_only(p):
+    return Custom(p.domain, p.drift, p.diffusion)
+
+
+@pytest.mark.parametrize("name", SPARSE)
+def test_the_law_is_kept_where_it_piles_up_at_the_faces(name):
+    p = SPARSE[name]
+    run = df.simulate(
+        p, "invariant", t_end=1, dt=0.01, particles=40_000, integrator="bounded", rng=1
+    )
+    assert stick_distance(p, run.final) < distance_limit(40_000, 2)
+
+
+@pytest.mark.parametrize(
+    "p", [df.create("beta", alpha=0.2, beta=0.5), df.create("wright-fisher", omega=[0.3, 0.5, 0.4])]
+)
+def test_a_third_partys_hooks_alone_keep_the_law_too(p):
+    start = p.invariant().rvs(100_000, rng=0)
+    run = df.simulate(hooks_only(p), start, t_end=2, dt=0.1, integrator="bounded", rng=1)
+    assert stick_distance(p, run.final) < distance_limit(100_000, p.dim)
+
+
+@pytest.mark.parametrize(
+    ("p", "start"),
+    [
+        (SPARSE["dirichlet"], [0.05, 0.9]),
+        (hooks_only(df.create("jacobi", omega=[3, 0.5, 4], c=2)), [0.6, 0.3]),
+        (
+            Custom(
+                df.Box([-1, 2], [1, 6]),
+                lambda y: ([0, 3] - y) * [3, 1],
+                lambda y: np.sqrt((y - [-1, 2]) * ([1, 6] - y)),
+            ),
+            [0.9, 5],
+        ),
+    ],
+)
+def test_it_goes_at_the_right_pace(p, start):
+    times = [0.02, 0.1, 0.4]
+    options = {"save_at": times, "particles": 40_000, "keep_paths": True, "rng": 1}
+    run = df.simulate(p, start, t_end=0.4, dt=0.01, integrator="bounded", **options)
+    exact = df.moments_at(p, start, times)
+    for y, mean, covariance in zip(run.paths, exact.mean, exact.covariance, strict=True):
+        assert_moments(y, mean, covariance)
+
+
+def test_the_generalized_dirichlet_goes_at_the_pace_of_a_very_fine_run():
+    def run(rng, **options):
+        return df.simulate(SPARSE["generalized"], [0.5, 0.3], t_end=0.2, rng=rng, **options)
+
+    fine = run(1, dt=5e-5, particles=200_000)
+    y = run(2, dt=0.01, particles=20_000, integrator="bounded").final
+    # The fine run's own standard error is under 0.4% of each scale; this is three of them.
+    assert_moments(y, fine.mean[-1], fine.covariance[-1], relative_bias=0.012)
+
+
+@pytest.mark.filterwarnings("ignore:dt = .* is far too large")
+@pytest.mark.parametrize("kind", ALL_KINDS)
+@pytest.mark.parametrize("dt", [1e-9, 0.01, 100])
+def test_it_stays_inside_from_any_start_at_any_step(kind, dt):
+    p = typical(kind, 3)
+    options = {"integrator": "bounded", "boundary": "raise", "keep_paths": True, "rng": 1}
+    run = df.simulate(p, corners(p.domain), t_end=3 * dt, dt=dt, **options)
+    assert p.domain.margins(run.paths).min() >= 0
+
+
+def test_hooks_that_cannot_be_traced_are_called_inside_only():
+    p = SPARSE["dirichlet"]
+    run = df.simulate(strict(p), corners(p.domain), t_end=0.1, dt=0.01, integrator="bounded", rng=1)
+    assert p.domain.contains(run.final).all()
+
+
+def test_a_noise_that_it_cannot_split_is_refused():
+    with pytest.raises(df.InputError, match="needs a diagonal B"):
+        df.simulate(
+            hooks_only(typical("stick-breaking", 3)), [0.1] * 3, t_end=1, dt=1, integrator="bounded"
+        )
+
+
+def test_a_hook_that_is_not_finite_is_an_error():
+    p = Custom(df.Box([0], [1]), lambda y: np.log(y - 0.05), lambda y: np.sqrt(y - y * y))
+    with pytest.raises(df.SimulationError, match="not finite"):
+        df.simulate(p, 0.01, t_end=0.1, dt=0.01, integrator="bounded")
+
+
+def test_it_follows_the_drift_and_not_the_stated_law():
+    """No step looks at the density, so a run is evidence for the drift."""
+    right = SPARSE["dirichlet"]
+    wrong = Custom(
+        right.domain, lambda y: 2 * right.drift(y), right.diffusion, right.invariant_moments()
+    )
+    report = df.check(wrong, "bounded", particles=5000, dt=0.2, rng=1)
+    assert "covariances" in [f.name for f in report.findings if f.verdict == "fail"]

@@ -1,0 +1,156 @@
+import json
+
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import diffusions as df
+from support import BACKENDS, SCHEMES, assert_moments, command, outside_data, z_limit
+
+
+def no_mutation(*selection):
+    return df.create("wright-fisher", omega=np.zeros(len(selection)), selection=selection)
+
+
+def within_two_percent(terms, expected):
+    """And the sample is large enough for that to be no matter of luck."""
+    assert terms.std() / np.sqrt(len(terms)) < 0.02 * expected / 3
+    assert terms.mean() == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(("integrator", "dt"), [("bounded", 0.02), ("euler-maruyama", 0.001)])
+def test_the_chance_of_fixation(integrator, dt):
+    options = {"t_end": 10, "dt": dt, "integrator": integrator, "particles": 30_000, "rng": 1}
+    run = df.simulate(no_mutation(2.5, 0.5), 0.4, **options)
+    fixed = np.isfinite(run.fixed_at[:, 0])
+    assert_array_equal(fixed, run.final[:, 0] == 1)
+    within_two_percent(fixed, np.expm1(-2 * 0.4) / np.expm1(-2))
+
+
+@pytest.mark.parametrize(("integrator", "dt"), [("bounded", 0.01), ("euler-maruyama", 0.0002)])
+def test_the_time_to_absorption(integrator, dt):
+    options = {"t_end": 16, "dt": dt, "integrator": integrator, "particles": 20_000, "rng": 1}
+    run = df.simulate(no_mutation(0, 0), 0.3, **options)
+    within_two_percent(run.lost_at.min(axis=-1), -2 * (0.3 * np.log(0.3) + 0.7 * np.log(0.7)))
+
+
+@pytest.mark.parametrize("integrator", ["exact", "bounded", "euler-maruyama"])
+def test_the_decay_of_heterozygosity(integrator):
+    options = {"dt": 0.005, "save_at": [0.2, 1], "particles": 40_000, "keep_paths": True, "rng": 1}
+    run = df.simulate(no_mutation(0, 0), 0.3, t_end=1, integrator=integrator, **options)
+    for t, y in zip(run.times, run.paths[..., 0], strict=True):
+        within_two_percent(y * (1 - y), 0.21 * np.exp(-t))
+
+
+@pytest.mark.filterwarnings("ignore:.*left the domain")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"integrator": "bounded"},
+        *(
+            {"integrator": s, "backend": b, "boundary": "reflect"}
+            for s in SCHEMES
+            for b in BACKENDS
+        ),
+    ],
+)
+def test_a_lost_allele_stays_lost_and_the_run_says_since_when(options):
+    p = df.create("wright-fisher", omega=[0, 0.5, 0, 0], selection=[3, 0, -1, 2])
+    run = df.simulate(
+        p, [0.2, 0.3, 0], t_end=2, dt=0.02, particles=1000, keep_paths=True, rng=1, **options
+    )
+    absent = p.domain.margins(run.paths) == 0
+    said_lost = run.times[:, None, None] >= run.lost_at - 1e-9
+    assert_array_equal(absent[..., [0, 2, 3]], said_lost[..., [0, 2, 3]])
+    assert np.isinf(run.lost_at[:, 1]).all()
+    assert 0 < np.isfinite(run.lost_at[:, 3]).mean() < 1
+    assert_array_equal(run.fixed_at[:, 1], run.lost_at[:, [0, 2, 3]].max(axis=-1))
+
+
+def test_where_nothing_absorbs_there_are_no_fates():
+    run = df.simulate(df.create("wright-fisher", omega=[1, 1]), 0.5, t_end=0.01, dt=0.01, rng=1)
+    assert run.lost_at is run.fixed_at is None
+
+
+def test_a_population_agrees_with_the_discrete_binomial_model():
+    """The chain of 2N gene copies is solved exactly. The two differ by terms of order 1 / N."""
+    N, into, s, generations = 200, np.array([5e-4, 1e-3]), 0.005, 200
+    x = np.arange(2 * N + 1) / (2 * N)
+    chance = x * (1 + s) / (1 + s * x) * (1 - into.sum()) + into[0]
+    chain = stats.binom.pmf(np.arange(2 * N + 1), 2 * N, chance[:, None])
+    law = np.linalg.matrix_power(chain, generations)[80]
+    p = df.create(
+        "wright-fisher", effective_size=N, mutation_rates=into, selection_coefficients=[s, 0]
+    )
+    options = {"dt": 0.005, "particles": 50_000, "integrator": "bounded", "rng": 1}
+    y = df.simulate(p, x[80], t_end=generations / (2 * N), **options).final
+    assert_moments(y, [law @ x], [[law @ x**2 - (law @ x) ** 2]], relative_bias=1 / N)
+
+
+def test_with_no_invariant_the_hooks_and_the_harness_say_so(tmp_path):
+    for hook in (no_mutation(0, 0).invariant, no_mutation(0, 0).invariant_moments):
+        with pytest.raises(df.NoInvariant, match="omega is 0 for allele 1"):
+            hook()
+    options = ["--particles", 5000, "--integrator", "exact", "--seed", 1, "--json"]
+    done = command("check", "wright-fisher", "omega=0,0", *options, cwd=tmp_path)
+    (result,) = json.loads(done.stdout)["results"]
+    findings = {finding["name"]: finding for finding in result["findings"]}
+    assert (done.returncode, result["invariant_mean"]) == (3, None)
+    assert "no invariant law" in findings["means"]["message"]
+    assert findings["moments over time"]["verdict"] == "pass"
+    assert result["lost"][0]["share"] == result["fixed"][1]["share"] > 0
+
+
+@pytest.mark.parametrize("omega", [(1e-4, 1e-4), (0.3, 2), (1e-4, 50), (1e6, 2e6)])
+@pytest.mark.parametrize("d", [-3000, -2, 0.01, 60])
+def test_the_selected_law_of_two_alleles_is_kummers(omega, d):
+    law = df.create("wright-fisher", omega=omega, selection=[d + 1, 1]).invariant()
+    with mpmath.workdps(40):
+        a, theta = mpmath.mpf(omega[0]), mpmath.fsum(omega)
+        M = [mpmath.hyp1f1(a + k, theta + k, d, maxterms=10**6) for k in range(3)]
+        mean = a / theta * M[1] / M[0]
+        variance = a * (a + 1) / (theta * (theta + 1)) * M[2] / M[0] - mean**2
+        density = stats.beta(*omega).logpdf(0.33) + d * 0.33 - float(mpmath.log(M[0]))
+    assert_allclose(law.moments().mean, float(mean), rtol=1e-9)
+    assert_allclose(law.moments().covariance, float(variance), rtol=1e-6, atol=1e-14)
+    assert_allclose(law.logpdf([0.33]), density, rtol=1e-9, atol=1e-7)
+    assert law.logpdf(law.rvs(100, rng=0)).max() > -np.inf
+
+
+@pytest.mark.parametrize("strength", [1, 100])
+def test_the_selected_law_of_three_alleles(strength):
+    p = df.create("wright-fisher", omega=[2, 1, 3], selection=np.array([3, 2.9, -1]) * strength)
+    law, moments = p.invariant(), p.invariant_moments()
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    u, v = np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2)
+    y = np.stack([u, (1 - u) * v], axis=-1)
+    mass = np.outer(weights, weights) / 4 * (1 - u) * np.exp(law.logpdf(y))
+    assert_allclose([mass.sum(), *np.tensordot(mass, y, 2)], [1, *moments.mean], rtol=1e-8)
+    assert_moments(law.rvs(100_000, rng=1), moments.mean, moments.covariance)
+
+
+def test_selection_passes_the_harness():
+    p = df.create("wright-fisher", omega=[2, 3, 4], selection=[5, -2, 0])
+    report = df.check(p, particles=50_000, rng=1)
+    assert report.verdict == "pass"
+    assert "exact derivatives" in str(report.findings)
+
+
+def test_buris_flies():
+    """107 populations, over 19 generations, scatter as those of effective size 9 would."""
+    counts = np.loadtxt(outside_data("buri_bw75.csv"), delimiter=",", skiprows=1)[1:, 1:]
+    p = df.create("wright-fisher", effective_size=9, mutation_rates=[0, 0])
+    times = np.arange(1, 20) / 18
+    options = {"save_at": times, "particles": 100_000, "keep_paths": True, "rng": 1}
+    y = df.simulate(p, 0.5, t_end=times[-1], integrator="exact", **options).paths[..., 0]
+    for name, measure in {
+        "heterozygosity": lambda x: 2 * x * (1 - x),
+        "lost": lambda x: 1.0 * (x == 0),
+        "fixed": lambda x: 1.0 * (x == 1),
+    }.items():
+        observed, model = counts @ measure(np.arange(33) / 32) / 107, measure(y)
+        z = (observed - model.mean(axis=1)) / np.maximum(model.std(axis=1) / 107**0.5, 1e-9)
+        print(name, *(np.round(v, 3) for v in (observed, model.mean(axis=1), z)), sep="\n")
+        assert np.abs(z).max() < z_limit(3 * 19)
