@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint validate benchmark
+.PHONY: demo test lint validate accuracy benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
@@ -18,6 +18,9 @@ lint: $(VENV)/.with-lint
 
 validate: $(VENV)/.with-test
 	PYTHONPATH=tests $(BIN)/python tests/validation/study.py
+
+accuracy: $(VENV)/.with-test
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/accuracy.py docs/accuracy.png
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python tests/benchmarks/speed.py
