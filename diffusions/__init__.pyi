@@ -3,6 +3,7 @@
 from .arguments import as_array
 from .engine.run import Run
 from .engine.simulation import simulate
+from .engine.statistics import Histogram
 from .errors import (
     DiffusionsError,
     DiffusionsWarning,
@@ -47,6 +48,7 @@ __all__ = [
     "Finding",
     "GaussianScheme",
     "GeneralizedDirichletLaw",
+    "Histogram",
     "InputError",
     "Integrator",
     "Law",

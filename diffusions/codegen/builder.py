@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from llvmlite import ir
+
+Case = TypeVar("Case")
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 F32, F64 = ir.FloatType(), ir.DoubleType()
@@ -39,6 +41,8 @@ class Value:
     __xor__ = _operator("xor")
     __lshift__ = _operator("shl")
     __rshift__ = _operator("lshr")
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Value:
         return Value(self.code, self.code.ir.fneg(self.raw))
@@ -80,6 +84,19 @@ class Value:
         """A vector of truth values as an integer, with one bit for each lane."""
         packed = self.code.ir.bitcast(self.raw, ir.IntType(self.lanes))
         return Value(self.code, self.code.ir.zext(packed, I64))
+
+    def all(self) -> Value:
+        return self.bits().compare("==", 2 ** (self.lanes or 1) - 1)
+
+    def sum(self) -> Value:
+        """Of the lanes."""
+        total, lanes = self, self.lanes or 1
+        for shift in range(lanes.bit_length() - 1):
+            partners = ir.Constant(
+                ir.VectorType(I32, lanes), [i ^ 1 << shift for i in range(lanes)]
+            )
+            total += Value(self.code, self.code.ir.shuffle_vector(total.raw, total.raw, partners))
+        return Value(self.code, self.code.ir.extract_element(total.raw, I32(0)))
 
     def intrinsic(self, name: str, *others: Any) -> Value:
         suffix = (f"v{self.lanes}" if self.lanes else "") + _SUFFIXES[self.element]
@@ -148,3 +165,23 @@ class Code:
     def when(self, condition: Value, likely: bool | None = None) -> Iterator[None]:
         with self.ir.if_then(condition.raw, likely=likely):
             yield
+
+    def each(self, count: int) -> Iterator[Value | int]:
+        """For a `for` statement, whose body is repeated if the count is small, and else looped."""
+        if count <= 4:
+            yield from range(count)
+        else:
+            with self.loop(0, count) as index:
+                yield index
+
+    def switch(self, number: Value, cases: Sequence[Case]) -> Iterator[Case]:
+        """For a `for` statement, whose body writes the code of each case in turn."""
+        after = self.function.append_basic_block()
+        switch = self.ir.switch(number.raw, after)
+        for i, case in enumerate(cases):
+            body = self.function.append_basic_block()
+            switch.add_case(I64(i), body)
+            self.ir.position_at_end(body)
+            yield case
+            self.ir.branch(after)
+        self.ir.position_at_end(after)

@@ -2,6 +2,7 @@
 
 import ctypes
 import ctypes.util
+import os
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -12,16 +13,22 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from diffusions.codegen.builder import I64
-from diffusions.codegen.program import C_NAMES
+from diffusions.codegen.elementary import C_NAMES
+from diffusions.errors import InputError, unknown
 
 ENTRY = "entry"
+_LEVELS = {
+    "sse2": ("x86-64", "+sse2"),
+    "avx2": ("x86-64-v3", "+avx2"),
+    "avx512": ("x86-64-v4", "+avx512f"),
+}
 _LLVM_LOCK = threading.Lock()
 
 
 class Source(Protocol):
     """A hashable description of a module, whose function `ENTRY` takes pointers and integers."""
 
-    def module(self, lanes: int) -> Any: ...
+    def module(self) -> Any: ...
 
 
 @attrs.frozen
@@ -41,20 +48,31 @@ class Target:
         return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
 
 
-@cache
 def host() -> Target:
+    """This processor, held to the instruction set that DIFFUSIONS_CPU names, if it is set."""
+    return _target(os.environ.get("DIFFUSIONS_CPU", "").lower())
+
+
+@cache
+def _target(limit: str) -> Target:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot ask every system; the processor's name then implies them.
         features = ""
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    if not limit:
+        return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    if limit not in _LEVELS:
+        raise unknown("DIFFUSIONS_CPU", limit, _LEVELS)
+    cpu, feature = _LEVELS[limit]
+    if feature not in features.split(","):
+        raise InputError(f"DIFFUSIONS_CPU = {limit!r}, but this processor does not have that.")
+    return Target(llvm.get_process_triple(), cpu, feature)
 
 
 @attrs.frozen
 class MachineCode:
-    lanes: int
     _arguments: tuple[str, ...]
     _entry: Callable[..., None]
     _engine: object  # Owns the memory that the code is in.
@@ -67,12 +85,12 @@ class MachineCode:
 
 @lru_cache(maxsize=256)
 def compile_source(description: Source, target: Target) -> MachineCode:
-    source = description.module(target.lanes)
+    source = description.module()
     arguments = source.globals[ENTRY].args
     types = (ctypes.c_int64 if argument.type == I64 else ctypes.c_void_p for argument in arguments)
     signature = ctypes.CFUNCTYPE(None, *types)
     with _LLVM_LOCK:
-        if any(name in source.globals for name in (*C_NAMES.values(), "llvm.floor.v4f64")):
+        if any(name in C_NAMES.values() or "floor" in name for name in source.globals):
             _offer_c_mathematics()
         module = llvm.parse_assembly(str(source))
         module.triple = target.triple
@@ -80,7 +98,7 @@ def compile_source(description: Source, target: Target) -> MachineCode:
         engine = llvm.create_mcjit_compiler(module, target.machine())
         engine.finalize_object()
         entry = signature(engine.get_function_address(ENTRY))
-    return MachineCode(target.lanes, tuple(argument.name for argument in arguments), entry, engine)
+    return MachineCode(tuple(argument.name for argument in arguments), entry, engine)
 
 
 @cache

@@ -5,16 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 import attrs
-from llvmlite import ir
 
-from diffusions.codegen.builder import I32, Value
+from diffusions.codegen.builder import Value
+from diffusions.codegen.elementary import elementary
 from diffusions.symbolic.function import Function
-from diffusions.symbolic.graph import ELEMENTARY, Node, Untraceable
-
-# Unrolled code any longer would take more than several seconds to compile.
-_MOST_INSTRUCTIONS = 60_000
-
-C_NAMES = {op: op.replace("arc", "a").replace("power", "pow") for op in ELEMENTARY}
+from diffusions.symbolic.graph import Node
 
 _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "add": operator.add,
@@ -33,6 +28,28 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "logical_not": operator.invert,
     "where": Value.select,
 }
+LEAVES = ("input", "constant", "zero")
+
+
+def operation(op: str, arguments: list[Value]) -> Value:
+    """Strict IEEE arithmetic in the order written, so the results are those of NumPy."""
+    return _INSTRUCTIONS[op](*arguments) if op in _INSTRUCTIONS else elementary(op, arguments)
+
+
+@attrs.frozen
+class Rows:
+    """`count` vectors in memory, `stride` numbers apart."""
+
+    first: Value
+    count: int
+    lanes: int
+    stride: Value | int
+
+    def at(self, row: Value | int) -> Value:
+        return self.first.at(self.stride * row)
+
+    def load(self, row: Value | int) -> Value:
+        return self.at(row).load(self.lanes)
 
 
 @attrs.frozen(cache_hash=True)
@@ -58,46 +75,39 @@ class Program:
             return len(instructions) - 1
 
         def use(node: Node) -> int:
-            if node.value is None:
-                return position[node.index]
             if node.is_zero:
                 return add("zero")
-            # A slot for each use, so that two parameters that are equal by chance change nothing.
-            constants.append(node.value)
-            return add("constant", len(constants) - 1)
+            if node.value is not None:
+                # A slot for each use, so that parameters that are equal by chance change nothing.
+                constants.append(node.value)
+                return add("constant", len(constants) - 1)
+            if node.index not in position:
+                position[node.index] = add("input", input_number[node.index])
+            return position[node.index]
 
         for node in function.nodes:
-            if node.op == "variable":
-                position[node.index] = add("input", input_number[node.index])
-            elif node.value is None:
+            if node.op != "variable" and node.value is None:
                 position[node.index] = add(node.op, *map(use, node.args))
         outputs = tuple(map(use, function.outputs))
-        if len(instructions) > _MOST_INSTRUCTIONS:
-            raise Untraceable(
-                f"{len(instructions):,} operations, over the limit of {_MOST_INSTRUCTIONS:,}"
-            )
         return cls(tuple(instructions), outputs)
 
-    def emit(self, inputs: Sequence[Value], constants: Value) -> list[Value]:
-        """Strict IEEE arithmetic in the order written, so the results are those of NumPy."""
+    def emit(self, inputs: Sequence[Rows], outputs: Rows, constants: Value) -> list[Value]:
+        """As straight-line code. The first outputs are stored, and the rest returned."""
+        sources = [(rows, row) for rows in inputs for row in range(rows.count)]
+        zero = constants.code.constant(constants.raw.type.pointee, 0.0).spread(outputs.lanes)
+        stored: dict[int, list[int]] = {}
+        for row, output in enumerate(self.outputs[: outputs.count]):
+            stored.setdefault(output, []).append(row)
         values: list[Value] = []
         for op, arguments in self.instructions:
             if op == "input":
-                values.append(inputs[arguments[0]])
-            elif op == "zero":
-                values.append(inputs[0].like(0.0))
-            elif op == "constant":
-                values.append(inputs[0].like(constants.at(arguments[0]).load()))
-            elif op in C_NAMES:
-                values.append(_lane_by_lane(C_NAMES[op], [values[i] for i in arguments]))
+                rows, row = sources[arguments[0]]
+                value = rows.load(row)
+            elif op in LEAVES:
+                value = zero.like(constants.at(arguments[0]).load()) if arguments else zero
             else:
-                values.append(_INSTRUCTIONS[op](*(values[i] for i in arguments)))
-        return [values[i] for i in self.outputs]
-
-
-def _lane_by_lane(name: str, arguments: list[Value]) -> Value:
-    code, result = arguments[0].code, ir.Constant(arguments[0].raw.type, ir.Undefined)
-    for lane in map(I32, range(arguments[0].lanes or 0)):
-        scalars = [Value(code, code.ir.extract_element(vector.raw, lane)) for vector in arguments]
-        result = code.ir.insert_element(result, code.call(name, *scalars).raw, lane)
-    return Value(code, result)
+                value = operation(op, [values[i] for i in arguments])
+            for row in stored.get(len(values), ()):
+                outputs.at(row).store(value)
+            values.append(value)
+        return [values[i] for i in self.outputs[outputs.count :]]

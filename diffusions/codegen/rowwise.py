@@ -10,9 +10,12 @@ from llvmlite import ir
 from diffusions.arguments import Array
 from diffusions.codegen import machine
 from diffusions.codegen.builder import F64, I64, Code
-from diffusions.codegen.program import Program
+from diffusions.codegen.program import Program, Rows
 from diffusions.symbolic.function import require_agreement, trace
 from diffusions.symbolic.graph import Untraceable
+
+# Any more instructions would take longer to compile than they save.
+_LONGEST = 3000
 
 
 def compiled_if_possible(
@@ -20,10 +23,11 @@ def compiled_if_possible(
 ) -> Callable[[Array], Array]:
     """The same map from (n, inputs) to (n, outputs), as machine code if it can be traced."""
     constants: list[float] = []
+    lanes = machine.host().lanes
 
     def compiled(rows: Array) -> Array:
         n = len(rows)
-        width = n + -n % code.lanes
+        width = n + -n % lanes
         inputs, outputs = np.ones((rows.shape[1], width)), np.empty((len(program.outputs), width))
         inputs[:, :n] = rows.T
         code(inputs=inputs, outputs=outputs, constants=numbers, width=width)
@@ -31,7 +35,9 @@ def compiled_if_possible(
 
     try:
         program = Program.of(trace(function, probes.shape[1]), constants)
-        code = machine.compile_source(_Rowwise(program, probes.shape[1]), machine.host())
+        if len(program.instructions) > _LONGEST:
+            return function
+        code = machine.compile_source(_Rowwise(program, probes.shape[1], lanes), machine.host())
         numbers = np.array(constants)
         with np.errstate(all="ignore"):
             expected = function(probes)
@@ -46,14 +52,15 @@ def compiled_if_possible(
 class _Rowwise:
     program: Program
     inputs: int
+    lanes: int
 
-    def module(self, lanes: int) -> Any:
+    def module(self) -> Any:
         arrays = dict.fromkeys(("inputs", "outputs", "constants"), F64.as_pointer())
         code = Code(ir.Module(), machine.ENTRY, arrays | {"width": I64})
         width = code["width"]
-        with code.loop(0, width, lanes) as first:
-            given = [code["inputs"].at(width * i + first).load(lanes) for i in range(self.inputs)]
-            for i, result in enumerate(self.program.emit(given, code["constants"])):
-                code["outputs"].at(width * i + first).store(result)
+        with code.loop(0, width, self.lanes) as first:
+            given = Rows(code["inputs"].at(first), self.inputs, self.lanes, width)
+            results = Rows(code["outputs"].at(first), len(self.program.outputs), self.lanes, width)
+            self.program.emit([given], results, code["constants"])
         code.ir.ret_void()
         return code.function.module

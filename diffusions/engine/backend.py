@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import attrs
+import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.engine.grid import Window
+from diffusions.engine.statistics import Summary
+from diffusions.errors import SimulationError, brief
 from diffusions.integrators.boundary import Boundary
 
 Reader: TypeAlias = Callable[[range], Array]
@@ -24,18 +27,31 @@ class FatalStep(Exception):
     before: Array
     after: Array
 
+    def explained(self, time: float, span: range) -> SimulationError:
+        what = (
+            f"At t = {time:.6g}, a step took particle {span[self.particle]} from "
+            f"{brief(self.before)} to {brief(self.after)}"
+        )
+        if np.isfinite(self.after).all():
+            return SimulationError(
+                f"{what}, outside the domain, and boundary = 'raise'. Use a smaller dt, or the "
+                "rule 'clip' or 'reflect'."
+            )
+        return SimulationError(
+            f"{what}, which is not finite. The drift and the noise must be finite at every point "
+            "of the domain, faces included: no NaN and no infinity."
+        )
+
 
 class Block(ABC):
     """Some particles, with their random streams. One thread at a time advances them."""
 
-    def __init__(self) -> None:
+    def __init__(self, backend: "Backend", state: Array) -> None:
+        self.backend = backend
+        self.state = state
+        """(particles, K). It is advanced in place."""
         self.boundary_events = 0
         self.counts: Counter[str] = Counter()
-
-    @property
-    @abstractmethod
-    def state(self) -> Array:
-        """(particles, K)."""
 
     @property
     @abstractmethod
@@ -43,17 +59,29 @@ class Block(ABC):
         """How long each particle has been off each absorbing face: (particles, faces)."""
 
     @abstractmethod
-    def advance(self, window: Window, increments: Array | None) -> Array:
-        """Take the window's steps, and give its records (records, K, particles).
-
-        The caller's increments, if any, are (steps, particles, M).
+    def advance(
+        self, window: Window, increments: Array | None, keep_states: bool
+    ) -> tuple[Summary, Array | None]:
+        """Take the window's steps. Give the summary of its records and, at least if asked to, the
+        records themselves (records, K, particles). Any increments are (steps, particles, M).
         """
+
+    def take_counts(self) -> tuple[int, Counter[str]]:
+        """The boundary events and a sampler's counts, since they were last taken."""
+        taken = self.boundary_events, self.counts
+        self.boundary_events, self.counts = 0, Counter()
+        return taken
 
 
 class Backend(ABC):
     name: str
     boundary: Boundary
     threaded = True
+
+    @property
+    def summarizes(self) -> bool:
+        """Whether a block can summarize a record without holding its states."""
+        return False
 
     @abstractmethod
     def block_end(self, first: int, particles: int) -> int:

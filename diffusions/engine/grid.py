@@ -32,6 +32,8 @@ class TimeGrid:
     ends: NDArray[np.int64]
     dt: Array
     recorded: Mask
+    first_step: int = 0
+    first_record: int = 0
 
     @classmethod
     def build(cls, t_end: float, dt: float | None, save_at: ArrayLike | None) -> Self:
@@ -65,7 +67,7 @@ class TimeGrid:
 
     def windows(self, most_steps: int, most_records: int) -> Iterator[Window]:
         """The whole run, in pieces short enough to stop between and small enough to record."""
-        leg = done = 0
+        leg, done = 0, self.first_step
         while leg < len(self.ends):
             reach = int(np.searchsorted(self.ends, done + most_steps, side="right"))
             stop = min(reach, leg + 2 * most_records)

@@ -9,6 +9,7 @@ from diffusions.arguments import Array, Mask
 from diffusions.engine import streams
 from diffusions.engine.backend import Backend, Block, FatalStep, Reader
 from diffusions.engine.grid import Window
+from diffusions.engine.statistics import Summary
 from diffusions.errors import InputError
 from diffusions.integrators.base import Draw, Step
 from diffusions.integrators.boundary import Boundary
@@ -52,93 +53,99 @@ class SamplerBackend(_NumpyBackend):
 
 
 class _NumpyBlock(Block):
-    def __init__(self, start: Array, boundary: Boundary) -> None:
-        super().__init__()
-        self.size, self.boundary = len(start), boundary
-        # With each coordinate contiguous, NumPy's inner loops run over the particles.
-        self.y = np.asfortranarray(start)
-        self._time_off = np.zeros((len(start), len(boundary.absorbing)))
-
-    @property
-    def state(self) -> Array:
-        return self.y[: self.size]
+    def __init__(self, backend: Backend, start: Array, size: int) -> None:
+        super().__init__(backend, np.array(start[:size]))
+        self.spare = np.array(start[size:])
+        self.clocks = np.zeros((size, len(backend.boundary.absorbing)))
 
     @property
     def time_off(self) -> Array:
-        return self._time_off[: self.size]
+        return self.clocks
 
     @abstractmethod
-    def propose(self, dt: float, dW: Array | None) -> Array:
+    def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         """The next states, before the boundary rule."""
 
-    def advance(self, window: Window, increments: Array | None) -> Array:
+    def has_left(self, y: Array) -> Mask:
+        return self.backend.boundary.has_left(y)
+
+    def repair(self, y: Array) -> Array:
+        return self.backend.boundary.repair(y)
+
+    def advance(
+        self, window: Window, increments: Array | None, keep_states: bool
+    ) -> tuple[Summary, Array]:
+        size, K = self.state.shape
+        # With each coordinate contiguous, NumPy's inner loops run over the particles.
+        y = np.asfortranarray(np.concatenate([self.state, self.spare]))
         records, taken = [], 0
         for steps, dt, recorded in zip(window.steps, window.dt, window.recorded, strict=True):
             for _ in range(steps):
                 with np.errstate(all="ignore"):
-                    proposal = self.propose(dt, None if increments is None else increments[taken])
-                    if self.boundary.absorbing:
-                        self._time_off += dt * self.boundary.is_off_absorbing(self.y)
-                    self._accept(np.array(proposal, order="F"), window.first_step + taken)
+                    dW = None if increments is None else increments[taken]
+                    y = self._step(y, window.first_step + taken, float(dt), dW)
                 taken += 1
             if recorded:
-                records.append(self.state.T)
-        return np.array(records).reshape(len(records), *self.state.T.shape)
+                records.append(y[:size].T)
+        self.state[...], self.spare = y[:size], y[size:]
+        states = np.array(records).reshape(len(records), K, size)
+        return Summary.of(states), states
 
-    def _accept(self, y: Array, step: int) -> None:
-        doubtful = np.flatnonzero(~self.boundary.is_clear(y))
+    def _step(self, before: Array, step: int, dt: float, dW: Array | None) -> Array:
+        boundary, size = self.backend.boundary, len(self.state)
+        y = np.array(self.propose(before, step, dt, dW), order="F")
+        if boundary.absorbing:
+            self.clocks += dt * boundary.is_off_absorbing(before[:size])
+        doubtful = np.flatnonzero(~boundary.is_clear(y))
         if doubtful.size:
-            real = doubtful[doubtful < self.size]
-            for particle in real[self.boundary.is_fatal(y[real], self.has_left(y[real]))]:
-                raise FatalStep(step, int(particle), self.y[particle], y[particle])
-            self.boundary_events += int(self.has_left(y[real]).sum())
+            real = doubtful[doubtful < size]
+            left = self.has_left(y[real])
+            for particle in real[boundary.is_fatal(y[real], left)]:
+                raise FatalStep(step, int(particle), before[particle], y[particle])
+            self.boundary_events += int(left.sum())
             y[doubtful] = self.repair(y[doubtful])
-        self.y = y
-
-    def has_left(self, y: Array) -> Mask:
-        return self.boundary.has_left(y)
-
-    def repair(self, y: Array) -> Array:
-        return self.boundary.repair(y)
+        return y
 
 
 class _SchemeBlock(_NumpyBlock):
-    def __init__(self, backend: SchemeBackend, start: Reader, span: range, seed: int) -> None:
-        super().__init__(backend.boundary.settle(start(span)), backend.boundary)
-        self.backend = backend
-        self.normals = streams.normals(streams.generator_states(seed, span.start, self.size))
+    backend: SchemeBackend
 
-    def propose(self, dt: float, dW: Array | None) -> Array:
+    def __init__(self, backend: SchemeBackend, start: Reader, span: range, seed: int) -> None:
+        super().__init__(backend, backend.boundary.settle(start(span)), len(span))
+        words = streams.generator_states(seed, span.start, len(span))
+        self.normals = streams.Normals(words, backend.noise_dim)
+
+    def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         if dW is None:
-            draws = [next(self.normals) for _ in range(self.backend.noise_dim)]
-            dW = np.transpose(draws) * np.sqrt(dt)
-        return self.boundary.hold(self.y, self.backend.step(self.y, dt, dW))
+            dW = self.normals.draw(step) * np.sqrt(dt)
+        return self.backend.boundary.hold(y, self.backend.step(y, dt, dW))
 
 
 class _SamplerBlock(_NumpyBlock):
+    backend: SamplerBackend
+
     def __init__(self, backend: SamplerBackend, start: Reader, span: range, seed: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
         full = start(range(span.start, backend.block_end(span.start, span.stop)))
-        super().__init__(backend.boundary.trim(np.asfortranarray(full)), backend.boundary)
-        self.backend, self.size = backend, len(span)
+        super().__init__(backend, backend.boundary.trim(np.asfortranarray(full)), len(span))
         self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, span.start)
 
-    def propose(self, dt: float, dW: Array | None) -> Array:
-        y, counts = self.backend.draw(self.y.copy(order="F"), dt, self.rng)
-        shapes = [np.shape(y), *map(np.shape, counts.values())]
-        if shapes != [self.y.shape] + [self.y.shape[:1]] * len(counts):
+    def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
+        after, counts = self.backend.draw(y.copy(order="F"), dt, self.rng)
+        shapes = [np.shape(after), *map(np.shape, counts.values())]
+        if shapes != [y.shape] + [y.shape[:1]] * len(counts):
             raise InputError(
-                f"{self.backend.sampler_name} gave shapes {shapes} for y of shape "
-                f"{self.y.shape}: it must give one state, and one of each count, for each particle."
+                f"{self.backend.sampler_name} gave shapes {shapes} for y of shape {y.shape}: it "
+                "must give one state, and one of each count, for each particle."
             )
         for name, count in counts.items():
-            self.counts[name] += int(np.asarray(count)[: self.size].sum())
-        return y
+            self.counts[name] += int(np.asarray(count)[: len(self.state)].sum())
+        return after
 
     def has_left(self, y: Array) -> Mask:
-        return ~self.boundary.domain.contains(y)
+        return ~self.backend.boundary.domain.contains(y)
 
     def repair(self, y: Array) -> Array:
-        left = self.has_left(y)
-        y[left], y[~left] = self.boundary.repair(y[left]), self.boundary.trim(y[~left])
+        boundary, left = self.backend.boundary, self.has_left(y)
+        y[left], y[~left] = boundary.repair(y[left]), boundary.trim(y[~left])
         return y

@@ -6,6 +6,8 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.engine.statistics import Axes, Histogram
+from diffusions.errors import InputError
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.domains import Box
 
@@ -20,8 +22,13 @@ class Run:
     """(T, K)."""
     covariance: Array
     """(T, K, K). It divides by particles - 1, and is 0 for one particle."""
-    final: Array
-    """The states at t_end: (particles, K)."""
+    central_moments: Mapping[int, Array]
+    """With `higher_moments=True`, the means of each coordinate's deviations to the powers 3 and 4,
+    under those keys: (T, K)."""
+    histograms: Mapping[Axes, Histogram]
+    """Under the keys by which they were asked for."""
+    final: Array | None
+    """The states at t_end: (particles, K). None with `keep_final=False`, as are the fates."""
     paths: Array | None
     """(T, particles, K) with `keep_paths=True`, else None."""
     lost_at: Array | None
@@ -52,9 +59,9 @@ def boundary_share(run: Run) -> float:
     return run.boundary_events / (run.particles * run.steps)
 
 
-def fates(boundary: Boundary, absorbed_at: Array) -> tuple[Array, Array] | tuple[None, None]:
+def fates(boundary: Boundary, absorbed_at: Array | None) -> tuple[Array, Array] | tuple[None, None]:
     """`lost_at` and `fixed_at`, from the times at which the absorbing faces were reached."""
-    if not boundary.absorbing:
+    if absorbed_at is None or not boundary.absorbing:
         return None, None
     domain = boundary.domain
     times = np.full((len(absorbed_at), domain.margins(domain.center).size), np.inf)
@@ -63,3 +70,9 @@ def fates(boundary: Boundary, absorbed_at: Array) -> tuple[Array, Array] | tuple
         return times[:, : domain.dim], times[:, domain.dim :]
     last_but_one = np.partition(times, -2, axis=-1)[:, -2:-1]
     return times, np.where(np.isinf(times), last_but_one, np.inf)
+
+
+def final_states(run: Run) -> Array:
+    if run.final is None:
+        raise InputError("This needs the final states, but the run had keep_final=False.")
+    return run.final

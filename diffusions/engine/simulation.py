@@ -1,33 +1,35 @@
 """`simulate`: check the arguments, choose a back end, and run."""
 
 import os
-import warnings
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from functools import reduce
+from itertools import islice, starmap
+from typing import Any, Self
 
 import attrs
-import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions import arguments
 from diffusions.arguments import Array, RandomSource
+from diffusions.engine import cluster
 from diffusions.engine.advice import boundary_advice, step_advice, warn
 from diffusions.engine.backend import Backend
-from diffusions.engine.driver import Driver
+from diffusions.engine.choice import Recipe, serving_integrator
+from diffusions.engine.driver import IN_FLIGHT, Driver, Tally
 from diffusions.engine.grid import TimeGrid
+from diffusions.engine.outputs import Outputs, require_memory
 from diffusions.engine.progress import progress_display
-from diffusions.engine.reference import SamplerBackend, SchemeBackend
 from diffusions.engine.run import Run, fates
 from diffusions.engine.start import Start
-from diffusions.errors import DiffusionsWarning, InputError, unknown
-from diffusions.integrators.base import GaussianScheme, Integrator, Sampler, needs_dt
-from diffusions.integrators.boundary import Boundary
+from diffusions.engine.statistics import Axes, Extras, Histogram
+from diffusions.errors import InputError
+from diffusions.integrators.base import Integrator, Sampler, needs_dt
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
-from diffusions.registry import find_integrator, name_of
-from diffusions.symbolic.graph import Untraceable
+from diffusions.registry import name_of
 
 DEFAULT_PARTICLES = 10_000
-_BACKENDS = ("auto", "compiled", "numpy")
+_NO_EXTRAS = Extras()
 
 
 def simulate(
@@ -41,10 +43,14 @@ def simulate(
     boundary: str = "clip",
     save_at: ArrayLike | None = None,
     keep_paths: bool = False,
+    keep_final: bool = True,
+    higher_moments: bool = False,
+    histograms: Mapping[Axes, ArrayLike] | None = None,
     rng: RandomSource = None,
     threads: int | None = None,
     backend: str = "auto",
     increments: ArrayLike | None = None,
+    client: Any = None,
     progress: bool = False,
 ) -> Run:
     """Advance an ensemble of particles from time 0 to `t_end`.
@@ -59,10 +65,15 @@ def simulate(
         boundary: What a step that leaves the domain gets: "clip", "reflect" or "raise".
         save_at: Increasing times to record. By default about 100, with 0 and `t_end`.
         keep_paths: Keep every state at every recorded time, and not only their moments.
+        keep_final: If False, memory does not grow with the number of particles.
+        higher_moments: Also record each coordinate's third and fourth central moments.
+        histograms: Also record these. A key is a coordinate, from 0, or a pair of them. Its value
+            is a number of equal bins across the domain, or their edges.
         rng: An int, a SeedSequence or a Generator.
         threads: By default, the cores that this process may use. Results do not depend on it.
         backend: "compiled", "numpy", or "auto", which warns if it has to fall back on NumPy.
         increments: Your own dW, (steps, particles, M), in place of random ones.
+        client: A `dask.distributed.Client`, whose workers then run the particles.
         progress: Show progress on standard error.
     """
     simulation = Simulation.prepare(
@@ -80,7 +91,16 @@ def simulate(
     warn(step_advice(process, integrator, simulation.grid))
     label = name_of(process) if progress else None
     kept = range(len(simulation.grid.times)) if keep_paths else None
-    run = simulation.run(rng, threads=threads, kept=kept, label=label)
+    extras = Extras.read(process.domain, higher_moments, histograms)
+    run = simulation.run(
+        rng,
+        threads=threads,
+        kept=kept,
+        keep_final=keep_final,
+        extras=extras,
+        client=client,
+        label=label,
+    )
     warn(boundary_advice(run))
     return run
 
@@ -93,6 +113,7 @@ class Simulation:
     grid: TimeGrid
     particles: int
     increments: Array | None
+    recipe: Recipe
     backend: Backend
 
     @classmethod
@@ -125,8 +146,9 @@ class Simulation:
         dW = None if increments is None else _read_increments(increments, grid, process, method)
         count = _count_particles(particles, origin, dW)
         if not isinstance(backend, Backend):
-            backend = choose_backend(backend, process, method, Boundary.of(process, boundary))
-        return cls(origin, grid, count, dW, backend)
+            backend = Recipe(process, method, boundary, backend).build(count)
+        name = "auto" if isinstance(method, Sampler) else backend.name
+        return cls(origin, grid, count, dW, Recipe(process, method, boundary, name), backend)
 
     def run(
         self,
@@ -134,32 +156,39 @@ class Simulation:
         *,
         threads: int | None = None,
         kept: Sequence[int] | None = None,
+        keep_final: bool = True,
+        extras: Extras = _NO_EXTRAS,
+        client: Any = None,
         label: str | None = None,
     ) -> Run:
         """`paths` gets the records whose numbers are in `kept`. With a label, progress is shown."""
-        threads = _usable_cores() if threads is None else arguments.as_count("threads", threads)
-        seed = arguments.as_seed(rng)
-        shape = (self.particles, self.start.domain.dim)
-        final = _allocate(shape, "Use fewer particles.")
-        advice = "Use fewer particles or saved times, or keep_paths=False."
-        paths = None if kept is None else _allocate((len(kept), *shape), advice)
-        places = {} if paths is None else dict(zip(kept or (), paths, strict=True))
-        start = self.start.reader(seed)
-        absorbed_at = np.empty((self.particles, len(self.backend.boundary.absorbing)))
-        driver = Driver(
-            self.backend, self.grid, start, seed, self.increments, final, absorbed_at, places
-        )
-        with progress_display(label) as show:
-            tally = driver.run(threads if self.backend.threaded else 1, show)
-        lost_at, fixed_at = fates(self.backend.boundary, absorbed_at)
+        threads, seed = thread_count(threads, self.backend, self.particles), arguments.as_seed(rng)
+        self._require_memory(threads, len(kept or ()), keep_final, extras)
+        outputs = Outputs.allocate(range(self.particles), self.backend.boundary, keep_final, kept)
+        with progress_display(label, self.particles * self.grid.steps) as show:
+            if client is not None:
+                tally = self._on_cluster(client, seed, outputs, extras, show)
+            else:
+                driver = Driver(
+                    self.backend, self.grid, outputs, extras, threads, show, self.increments
+                )
+                tally = driver.run(
+                    self.backend.spans(self.particles), self.start.reader(seed), seed
+                )
+        summary = tally.summary
+        lost_at, fixed_at = fates(self.backend.boundary, outputs.absorbed_at)
+        powers = () if summary.powers is None else summary.powers.swapaxes(0, 1) / self.particles
+        counted = zip(extras.edges.items(), summary.counts, strict=True)
         return Run(
+            times=self.grid.times,
+            mean=summary.mean,
+            covariance=summary.covariance,
+            central_moments=dict(enumerate(powers, start=3)),
+            histograms={key: Histogram(edges, counts) for (key, edges), counts in counted},
+            final=outputs.final,
+            paths=outputs.paths,
             lost_at=lost_at,
             fixed_at=fixed_at,
-            times=self.grid.times,
-            mean=tally.summary.mean,
-            covariance=tally.summary.covariance,
-            final=final,
-            paths=paths,
             particles=self.particles,
             steps=self.grid.steps,
             backend=self.backend.name,
@@ -168,45 +197,47 @@ class Simulation:
             seed=seed,
         )
 
-
-def serving_integrator(
-    process: Diffusion, integrator: str | Integrator
-) -> GaussianScheme | Sampler:
-    method = find_integrator(integrator)
-    if (objection := method.objection(process)) is not None:
-        raise InputError(f"{name_of(method)} cannot serve {name_of(process)}: {objection}")
-    return method
-
-
-def choose_backend(
-    name: str, process: Diffusion, method: GaussianScheme | Sampler, rule: Boundary
-) -> Backend:
-    if name not in _BACKENDS:
-        raise unknown("backend", name, _BACKENDS)
-    if isinstance(method, Sampler):
-        if name == "compiled":
-            raise InputError(
-                f"backend = 'compiled' serves Gaussian schemes, but {name_of(method)} draws for "
-                "itself. Use backend = 'auto'."
-            )
-        return SamplerBackend(method.stepper(process), name_of(method), rule)
-    reference = SchemeBackend(method.stepper(process), process.noise_dim, rule)
-    if name == "numpy":
-        return reference
-    from diffusions.engine.compiled.backend import CompiledBackend
-
-    try:
-        return CompiledBackend.of(reference)
-    except Untraceable as cause:
-        why = f"{name_of(process)} with {name_of(method)} cannot be compiled: it uses {cause}."
-        if name == "compiled":
-            raise InputError(f"{why} Rewrite that, or use backend = 'numpy'.") from cause
-        warnings.warn(
-            f"{why} It runs on the slower NumPy back end; backend = 'numpy' silences this.",
-            DiffusionsWarning,
-            stacklevel=4,
+    def _on_cluster(
+        self, client: Any, seed: int, outputs: Outputs, extras: Extras, show: Callable[[int], None]
+    ) -> Tally:
+        whole = cluster.Task(
+            self.recipe,
+            self.grid,
+            extras,
+            seed,
+            self.particles,
+            keep_final=outputs.final is not None,
+            kept=None if outputs.paths is None else list(outputs.kept),
+            spans=[],
+            start=self.start,
+            increments=self.increments,
         )
-        return reference
+
+        def include(tally: Tally, part: Outputs) -> Tally:
+            outputs.include(part)
+            show(part.span.stop * self.grid.steps)
+            return tally
+
+        tasks = whole.split(self.backend, cluster.cluster_threads(client))
+        with closing(cluster.results_in_order(client, tasks)) as results:
+            return reduce(Tally.merged, starmap(include, results))
+
+    def _require_memory(self, threads: int, kept: int, keep_final: bool, extras: Extras) -> None:
+        K, faces = self.start.domain.dim, len(self.backend.boundary.absorbing)
+        at_the_end = K + (faces + 4 * (K + 1) if faces else 0)
+        at_a_time = (K * (K + 3) + extras.numbers_at_a_time()) * (3 + IN_FLIGHT * threads)
+        require_memory(
+            {
+                ("the final states", "Use keep_final=False, or fewer particles."): self.particles
+                * at_the_end
+                * keep_final,
+                (
+                    "the paths",
+                    "Use keep_paths=False, or fewer particles or times in save_at.",
+                ): self.particles * K * kept,
+                ("the statistics", "Use fewer times in save_at."): len(self.grid.times) * at_a_time,
+            }
+        )
 
 
 def _read_increments(
@@ -237,16 +268,9 @@ def _count_particles(particles: int | None, start: Start, increments: Array | No
     return next(iter(counts.values()), DEFAULT_PARTICLES)
 
 
-def _allocate(shape: tuple[int, ...], advice: str) -> Array:
-    try:
-        return np.empty(shape)
-    except (MemoryError, ValueError):
-        gigabytes = 8e-9 * np.prod(shape, dtype=float)
-        raise InputError(
-            f"States of shape {shape} need {gigabytes:.3g} GB, which is more memory than there "
-            f"is. {advice}"
-        ) from None
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def thread_count(threads: int | None, backend: Backend, particles: int) -> int:
+    """By default the cores that this process may use, but no more than there are blocks."""
+    if threads is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        threads = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return len(list(islice(backend.spans(particles), arguments.as_count("threads", threads))))

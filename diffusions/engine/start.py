@@ -23,6 +23,8 @@ class Start:
 
     domain: Domain
     source: Array | Law
+    first: int = 0
+    """The index of the particle that the first row is for."""
 
     @classmethod
     def read(cls, process: Diffusion, start: ArrayLike | str) -> Self:
@@ -38,13 +40,19 @@ class Start:
         per_particle = isinstance(self.source, np.ndarray) and self.source.ndim == 2
         return len(np.asarray(self.source)) if per_particle else None
 
+    def only(self, rows: slice) -> Self:
+        """Without the rows of other particles."""
+        if self.rows is None:
+            return self
+        return attrs.evolve(self, source=np.asarray(self.source)[rows], first=rows.start)
+
     def reader(self, seed: int) -> Callable[[range], Array]:
         """Past the last of the caller's rows, it repeats that row."""
         source = self.source
         if isinstance(source, np.ndarray):
             if source.ndim == 2:
                 return lambda span: source.take(
-                    np.arange(span.start, span.stop), axis=0, mode="clip"
+                    np.arange(span.start, span.stop) - self.first, axis=0, mode="clip"
                 )
             return lambda span: np.tile(source, (len(span), 1))
 

@@ -1,51 +1,161 @@
-"""Means and covariances that are gathered block by block."""
+"""Statistics that are gathered block by block. T is the number of recorded times."""
 
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from diffusions.arguments import Array
+from diffusions.arguments import Array, as_array, as_count
+from diffusions.errors import InputError, brief
+from diffusions.model.domains import Box, Domain
+
+Axes: TypeAlias = int | tuple[int, int]
 
 
 @attrs.frozen(eq=False)
 class Summary:
-    """At each of T times, the mean (T, K) and the summed products of deviations (T, K, K).
+    """The mean (T, K) and the summed products of deviations (T, K, K), and what else was asked for.
 
-    Raw squares are never summed, so a variance that is tiny beside the mean keeps its digits.
+    Raw powers are never summed, so a variance that is tiny beside the mean keeps its digits.
     """
 
     count: int
     mean: Array
     scatter: Array
+    powers: Array | None = None
+    """The summed third and fourth powers of each coordinate's deviations: (T, 2, K)."""
+    counts: tuple[NDArray[np.int64], ...] = ()
+    """Of each histogram."""
 
     @classmethod
     def of(cls, records: Array) -> Self:
         """From states laid out as (T, K, particles)."""
-        count = records.shape[-1]
         # Measured from one of them, equal states have exactly their own mean and no variance.
         offsets = records - records[..., :1]
-        total = offsets.sum(axis=-1)
-        # Not BLAS, whose own threads would spin on the cores that the blocks are using.
-        squares = np.einsum("tin,tjn->tij", offsets, offsets)
-        return cls(count, records[..., 0] + total / count, squares - _outer(total) / count)
+        if records.shape[1] > 4:
+            products = offsets @ offsets.swapaxes(1, 2)
+        else:  # For so few, the threads of BLAS would only spin on cores that the blocks need.
+            products = np.einsum("tin,tjn->tij", offsets, offsets)
+        return cls.about(records.shape[-1], records[..., 0], offsets.sum(axis=-1), products)
 
     @classmethod
-    def joined(cls, stretches: list[Self]) -> Self:
+    def about(cls, count: int, origin: Array, sums: Array, products: Array) -> Self:
+        """From the offsets of the states from one of them."""
+        products -= _outer(sums / count**0.5)
+        return cls(count, origin + sums / count, products)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
         """The same particles over consecutive stretches of time."""
-        mean, scatter = zip(*((part.mean, part.scatter) for part in stretches), strict=True)
-        return cls(stretches[0].count, np.concatenate(mean), np.concatenate(scatter))
+        if len(parts) == 1:
+            return parts[0]
+
+        def join(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            return None if arrays[0] is None else np.concatenate(arrays)
+
+        counts = tuple(map(np.concatenate, zip(*(part.counts for part in parts), strict=True)))
+        return cls(parts[0].count, join("mean"), join("scatter"), join("powers"), counts)
 
     def merged(self, other: Self) -> Self:
-        """Two sets of particles at the same times, by the update of Chan, Golub and LeVeque."""
+        """Two sets of particles at the same times. Each is moved to their common mean."""
         count = self.count + other.count
         gap, share = other.mean - self.mean, other.count / count
-        scatter = self.scatter + other.scatter + _outer(gap) * (self.count * share)
-        return type(self)(count, self.mean + gap * share, scatter)
+        scatter = _outer(gap * (self.count * share) ** 0.5)
+        scatter += self.scatter
+        scatter += other.scatter
+        powers = None
+        if self.powers is not None:
+            powers = self._powers_about(gap * share) + other._powers_about(gap * (share - 1))
+        counts = tuple(map(np.add, self.counts, other.counts))
+        return type(self)(count, self.mean + gap * share, scatter, powers, counts)
+
+    def _powers_about(self, d: Array) -> Array:
+        """`powers`, of deviations from the mean plus d."""
+        assert self.powers is not None
+        second, (third, fourth) = np.einsum("tii->ti", self.scatter), self.powers.swapaxes(0, 1)
+        shifted = [
+            third - 3 * d * second - self.count * d**3,
+            fourth - 4 * d * third + 6 * d**2 * second + self.count * d**4,
+        ]
+        return np.stack(shifted, axis=1)
 
     @property
     def covariance(self) -> Array:
         return self.scatter / max(self.count - 1, 1)
+
+
+@attrs.frozen(eq=False)
+class Histogram:
+    """`counts` is (T, bins), or (T, bins, bins) for a pair. `edges` has an array for each axis."""
+
+    edges: tuple[Array, ...]
+    counts: NDArray[np.int64]
+
+
+@attrs.frozen(eq=False)
+class Extras:
+    """What is gathered beyond means and covariances."""
+
+    higher_moments: bool = False
+    edges: Mapping[Axes, tuple[Array, ...]] = attrs.Factory(dict)
+
+    @classmethod
+    def read(
+        cls, domain: Domain, higher_moments: bool, histograms: Mapping[Axes, ArrayLike] | None
+    ) -> Self:
+        if not isinstance(histograms, Mapping | None):
+            raise InputError(
+                f"histograms = {brief(histograms)}: it must map a coordinate, or a pair, to bins."
+            )
+        edges = {}
+        for key, bins in (histograms or {}).items():
+            axes = [as_count("a histogram's coordinate", i, least=0) for i in np.atleast_1d(key)]
+            if not 0 < len(axes) <= 2 or max(axes) >= domain.dim:
+                raise InputError(
+                    f"histograms has the key {brief(key)}: it must be one or two coordinates, "
+                    f"from 0 to {domain.dim - 1}."
+                )
+            edges[key] = tuple(_edges(domain, i, bins) for i in axes)
+        return cls(bool(higher_moments), edges)
+
+    def __bool__(self) -> bool:
+        return self.higher_moments or bool(self.edges)
+
+    def added(self, summary: Summary, records: Array) -> Summary:
+        powers = None
+        if self.higher_moments:
+            deviations = records - summary.mean[..., None]
+            squares = deviations * deviations
+            powers = np.stack(
+                [np.einsum("tin,tin->ti", squares, d) for d in (deviations, squares)], 1
+            )
+        counts = tuple(_count(records, key, edges) for key, edges in self.edges.items())
+        return attrs.evolve(summary, powers=powers, counts=counts)
+
+    def numbers_at_a_time(self) -> int:
+        return sum(int(np.prod([len(e) for e in edges])) for edges in self.edges.values())
+
+
+def _edges(domain: Domain, i: int, bins: ArrayLike) -> Array:
+    if np.ndim(bins) == 0:
+        low, high = (domain.low[i], domain.high[i]) if isinstance(domain, Box) else (0, 1)
+        return np.linspace(low, high, as_count("bins", bins) + 1)
+    edges = as_array("bins", bins)
+    if edges.ndim != 1 or edges.size < 2 or np.any(np.diff(edges) <= 0):
+        raise InputError(f"bins = {brief(edges)}: it must be a number, or increasing edges.")
+    return edges
+
+
+def _count(records: Array, key: Axes, edges: tuple[Array, ...]) -> NDArray[np.int64]:
+    counts = np.empty((len(records), *(len(e) - 1 for e in edges)), dtype=np.int64)
+    for row, y in zip(counts, records[:, np.atleast_1d(key)], strict=True):
+        row[...] = (
+            np.histogram(y[0], edges[0]) if len(edges) == 1 else np.histogramdd(y.T, edges)
+        )[0]
+    return counts
 
 
 def _outer(vectors: Array) -> Array:

@@ -5,7 +5,6 @@ method: the top 31 bits give the radius, the next bit the half circle, the low 3
 This file is the reference; the compiled kernel draws the same words.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, TypeVar
 
@@ -54,11 +53,26 @@ def normal_pair(words: NDArray[np.uint64]) -> tuple[Array, Array]:
     return (radius * np.sin(angle)).astype(float), (across * np.cos(angle)).astype(float)
 
 
-def normals(states: NDArray[np.uint64]) -> Iterator[Array]:
-    """Without end, the next standard normal of each particle."""
-    a, b, c = np.ascontiguousarray(states.T)
-    counter = 1
-    while True:
-        word, a, b, c = sfc64(a, b, c, counter)
-        counter += 1
-        yield from normal_pair(word)
+def words_before(step: Words, noise_dim: int) -> Words:
+    """A step takes a word for each pair of noises. An odd one takes a word every other step."""
+    return step * (noise_dim // 2) + ((step + 1) >> 1) * (noise_dim % 2)  # type: ignore[no-any-return]
+
+
+class Normals:
+    """The standard normals of some particles, step after step."""
+
+    def __init__(self, states: NDArray[np.uint64], noise_dim: int) -> None:
+        self.words, self.noise_dim = np.array(states.T), noise_dim
+        self.shared = np.zeros((2, len(states)))
+
+    def draw(self, step: int) -> Array:
+        """(particles, M)."""
+        M, rows = self.noise_dim, list[Array]()
+        for counter in range(words_before(step, M) + 1, words_before(step + 1, M) + 1):
+            word, *self.words[:] = sfc64(self.words[0], self.words[1], self.words[2], counter)
+            rows += normal_pair(word)
+        if M % 2:
+            if step % 2 == 0:
+                self.shared[:], rows = rows[:2], rows[2:]
+            rows.append(self.shared[step % 2])
+        return np.transpose(rows)

@@ -1,6 +1,7 @@
 """`check` and `compare`."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -8,7 +9,7 @@ from diffusions.arguments import RandomSource, as_seed
 from diffusions.errors import InputError, brief
 from diffusions.harness.reports import Comparison, Report
 from diffusions.harness.settings import Settings
-from diffusions.harness.trial import Candidate, Trial
+from diffusions.harness.trial import Candidate, Trial, carry_out_all
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
 
@@ -25,6 +26,7 @@ def check(
     rng: RandomSource = None,
     threads: int | None = None,
     backend: str = "auto",
+    client: Any = None,
     progress: bool = False,
 ) -> Report:
     """Say whether a process and its integration are right.
@@ -33,7 +35,9 @@ def check(
     """
     settings = Settings(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)
     candidate = Candidate.of(None, process, as_seed(rng))
-    return Trial.prepare(candidate, integrator, settings, backend).carry_out(threads, progress)
+    return Trial.prepare(candidate, integrator, settings, backend).carry_out(
+        threads, progress, client
+    )
 
 
 def compare(
@@ -48,6 +52,7 @@ def compare(
     rng: RandomSource = None,
     threads: int | None = None,
     backend: str = "auto",
+    client: Any = None,
     progress: bool = False,
 ) -> Comparison:
     """`check` each labelled process under each integrator, all with one seed."""
@@ -65,4 +70,4 @@ def compare(
         for candidate in candidates
         for integrator in integrators
     ]
-    return Comparison(tuple(trial.carry_out(threads, progress) for trial in trials))
+    return Comparison(tuple(carry_out_all(trials, threads, progress, client)))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
 from diffusions.engine.backend import Backend
-from diffusions.engine.simulation import Simulation, serving_integrator
+from diffusions.engine.choice import serving_integrator
+from diffusions.engine.simulation import Simulation
 from diffusions.harness.findings import Outcome, Skipped
 from diffusions.integrators.base import GaussianScheme, Integrator, Order
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process

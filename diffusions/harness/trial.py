@@ -1,12 +1,17 @@
 """One process under one integrator, from the checks on its formulas to its report."""
 
 import time
-from functools import cached_property
-from typing import Self
+from collections.abc import Sequence
+from contextlib import closing
+from functools import cached_property, partial
+from typing import Any, Self
 
 import attrs
 
-from diffusions.engine.simulation import Simulation, choose_backend, serving_integrator
+from diffusions.engine.choice import Recipe, serving_integrator
+from diffusions.engine.cluster import results_in_order
+from diffusions.engine.progress import progress_display
+from diffusions.engine.simulation import DEFAULT_PARTICLES, Simulation
 from diffusions.errors import SimulationError
 from diffusions.harness import catalog, diagnosis
 from diffusions.harness.findings import Outcome
@@ -16,7 +21,6 @@ from diffusions.harness.reports import Report
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Settings
 from diffusions.integrators.base import Integrator, Sampler, is_exact
-from diffusions.integrators.boundary import Boundary
 from diffusions.model.diffusion import Diffusion, require_process
 from diffusions.registry import name_of
 from diffusions.theory.subject import Subject
@@ -69,21 +73,20 @@ class Trial:
         process, method = subject.process, serving_integrator(subject.process, integrator)
         if _failed(candidate.basics):
             return cls(candidate, method, given, given, None)
-        rule = Boundary.of(process, given.boundary)
-        engine = choose_backend(backend, process, method, rule)
+        engine = Recipe(process, method, given.boundary, backend).build(DEFAULT_PARTICLES)
         budget = BUDGET["sampler" if isinstance(method, Sampler) else engine.name]
         settings = given.completed(subject, budget, is_exact(method, process))
         options = attrs.asdict(settings, recurse=False)
         simulation = Simulation.prepare(process, integrator=method, backend=engine, **options)
         return cls(candidate, method, given, settings, simulation)
 
-    def carry_out(self, threads: int | None, progress: bool) -> Report:
+    def carry_out(self, threads: int | None, progress: bool, client: Any = None) -> Report:
         study, outcomes = self.candidate.study, dict(self.candidate.formulas)
         evidence, seconds, conclusion = None, None, None
         if self.simulation is not None:
             begun = time.perf_counter()
             try:
-                evidence = self._simulate(self.simulation, threads, progress)
+                evidence = self._simulate(self.simulation, threads, progress, client)
             except SimulationError as error:
                 conclusion = Outcome("fail", str(error))
             else:
@@ -112,10 +115,12 @@ class Trial:
             study=study,
         )
 
-    def _simulate(self, simulation: Simulation, threads: int | None, progress: bool) -> Evidence:
+    def _simulate(
+        self, simulation: Simulation, threads: int | None, progress: bool, client: Any
+    ) -> Evidence:
         study, kept = self.candidate.study, records_to_keep(simulation.grid.times)
         label = f"{self.candidate.label}, {name_of(self.integrator)}" if progress else None
-        run = simulation.run(study.seed, threads=threads, kept=kept, label=label)
+        run = simulation.run(study.seed, threads=threads, kept=kept, client=client, label=label)
         states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))
         run = attrs.evolve(run, paths=None)
         dt = None if is_exact(self.integrator, study.subject.process) else self.settings.dt
@@ -133,6 +138,37 @@ class Trial:
             lambda subject: check_order(subject, self.integrator, backend, seed), evidence.subject
         )
         return outcomes, conclusion
+
+
+def carry_out_all(
+    trials: Sequence[Trial], threads: int | None, progress: bool, client: Any
+) -> list[Report]:
+    """On a cluster, short trials each go whole to a worker. Long ones share out their blocks."""
+    runs = [trial.simulation for trial in trials]
+    short = all(run and run.particles * run.grid.steps <= BUDGET["compiled"] for run in runs)
+    if client is None or len(trials) == 1 or not short:
+        return [trial.carry_out(threads, progress, client) for trial in trials]
+    tasks = [
+        partial(_remotely, t.candidate.label, run.recipe, t.given, t.candidate.study.seed)
+        for t, run in zip(trials, filter(None, runs), strict=True)
+    ]
+    reports = []
+    with (
+        progress_display("the comparison" if progress else None, len(tasks)) as show,
+        closing(results_in_order(client, tasks)) as results,
+    ):
+        for trial, report in zip(trials, results, strict=True):
+            reports.append(attrs.evolve(report, study=trial.candidate.study))
+            show(len(reports))
+    return reports
+
+
+def _remotely(label: str, recipe: Recipe, given: Settings, seed: int) -> Report:
+    trial = Trial.prepare(
+        Candidate.of(label, recipe.process, seed), recipe.method, given, recipe.backend
+    )
+    # The exact draws are large, and can be made again from the seed.
+    return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Subject(recipe.process), seed))
 
 
 def _failed(outcomes: dict[str, Outcome]) -> list[str]:

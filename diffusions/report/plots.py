@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from diffusions.arguments import Array, as_count
-from diffusions.engine.run import Run
+from diffusions.engine.run import Run, final_states
 from diffusions.errors import InputError, unknown
 from diffusions.harness.estimates import entries, moment_scales, moment_terms, moment_values
 from diffusions.harness.reports import Report
@@ -51,7 +51,7 @@ def draw_moments(
     ax: Axes, series: Series, which: Which, style: Any = "-", full: bool = True
 ) -> Axes:
     """Unless `full`, only the simulated lines are added."""
-    run, K = series.run, series.run.final.shape[-1]
+    run, K = series.run, series.run.mean.shape[-1]
     groups = {"mean": slice(K), "variance": slice(K, 2 * K), "covariance": slice(2 * K, None)}
     if which not in groups:
         raise unknown("moment", which, groups)
@@ -94,7 +94,7 @@ def plot_marginal(report: Report, coordinate: int = 0, *, ax: Axes | None = None
 
     That is averaged over the same bins, from the report's exact draws, so it is finite at a face.
     """
-    final, i = _run_of(report).final, as_count("coordinate", coordinate, least=0)
+    final, i = final_states(_run_of(report)), as_count("coordinate", coordinate, least=0)
     if i >= final.shape[1]:
         raise InputError(f"coordinate = {i}: it must be below K = {final.shape[1]}.")
     ax, exact = _axes(ax), _exact_draws(report)
@@ -114,7 +114,7 @@ def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
     if report.process.domain != Simplex(2):
         raise InputError(f"A ternary plot needs Simplex(2), not {report.process.domain}.")
     ax, simplex = _axes(ax), Simplex(2)
-    across, up = (simplex.parts(_run_of(report).final[:3000]) @ _TRIANGLE).T
+    across, up = (simplex.parts(final_states(_run_of(report))[:3000]) @ _TRIANGLE).T
     ax.scatter(across, up, s=3, color="#2f7fbf", alpha=0.4, lw=0)
     if (exact := _exact_draws(report)) is not None:
         law, ticks = report.process.invariant(), np.linspace(1e-4, 1 - 1e-4, 200)
@@ -197,6 +197,8 @@ def _correlation(covariance: Array) -> Array:
 
 def _standard_errors(run: Run) -> Array:
     """(T, moments). Only the last states are kept, so their kurtosis stands for all times."""
+    if run.final is None:
+        return np.zeros_like(moment_scales(run.covariance))
     y = run.final[:5000]
     spreads = np.array([terms.std() for terms in moment_terms(y, y.mean(axis=0))])
     scales = moment_scales(np.diag(y.var(axis=0)))

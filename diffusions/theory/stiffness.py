@@ -6,6 +6,7 @@ from diffusions.theory.rates import rounded
 from diffusions.theory.subject import Subject
 
 _POINTS = 256
+_LARGEST_STUDIED_DIM = 100
 # The medians of |Z| and of Z^2 for a standard normal Z.
 _MEDIAN_SIZE, _MEDIAN_SQUARE = 0.674, 0.455
 
@@ -35,7 +36,9 @@ def stiffness_advice(subject: Subject, dt: float) -> str | None:
         relaxations = max(drift.max() / _MEDIAN_SIZE, noise.max() ** 2 / (2 * _MEDIAN_SQUARE))
         if not relaxations > 1:
             return None
-        better = min(subject.rates.coarsest_step, 0.025 * dt / relaxations)
+        better = 0.025 * dt / relaxations
+        if process.dim <= _LARGEST_STUDIED_DIM:
+            better = min(better, subject.rates.coarsest_step)
     return (
         f"dt = {dt:g} is far too large: the process is stiff at this step, and relaxes about "
         f"{rounded(relaxations):g} times within it, so the result will be wrong. "

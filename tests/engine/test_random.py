@@ -41,7 +41,7 @@ def compiled_block(particles, steps):
 
 def test_the_compiled_generator_is_sfc64():
     block, window = compiled_block(32, steps=1000)
-    block.advance(window, None)
+    block.advance(window, None, keep_states=False)
     found = block.generators.swapaxes(1, 2).reshape(32, 3)
     for state, start in zip(found, streams.generator_states(5, 0, 32), strict=True):
         generator = numpy_sfc64(start)
@@ -53,7 +53,7 @@ def test_the_extreme_words_give_the_furthest_tail_and_no_nan():
     block, window = compiled_block(2, steps=1)
     # The first word is a + b + 1: here 0, and all ones.
     block.generators[0, :2, :2] = [[2**64 - 1, 2**64 - 2], [0, 0]]
-    block.advance(window, None)
+    block.advance(window, None, keep_states=False)
     assert_allclose(np.hypot(*block.state.T), [np.sqrt(64 * np.log(2)), 0], atol=1e-5)
 
 

@@ -10,18 +10,24 @@ from numpy.typing import NDArray
 
 from diffusions.arguments import Array
 from diffusions.codegen import machine
+from diffusions.codegen.interpreter import Interpreter
 from diffusions.codegen.program import Program
 from diffusions.engine import streams
 from diffusions.engine.backend import Backend, Block, FatalStep, Reader
-from diffusions.engine.compiled.kernel import Kernel
+from diffusions.engine.compiled.kernel import LARGEST_SUMMED_DIM, Kernel
+from diffusions.engine.compiled.noise import generator_rows
 from diffusions.engine.grid import TimeGrid, Window
 from diffusions.engine.reference import SchemeBackend
+from diffusions.engine.statistics import Summary
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.points import interior_points
 from diffusions.symbolic.function import require_agreement, trace
 
 # Instructions times particles in one call: some tens of milliseconds.
 _WORK_PER_CALL = 500_000_000
+# Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
+_LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
+_NO_TABLE = np.zeros(1, dtype=np.int64)
 
 
 @attrs.frozen(eq=False)
@@ -31,96 +37,113 @@ class CompiledBackend(Backend):
     boundary: Boundary
     kernel: Kernel
     constants: Array
-    code: machine.MachineCode
+    work: int
+    """Instructions in a step."""
 
     @classmethod
-    def of(cls, reference: SchemeBackend) -> Self:
+    def of(cls, reference: SchemeBackend, particles: int) -> Self:
         """The same steps as `reference` takes, or `Untraceable`."""
         boundary, K, M = reference.boundary, reference.boundary.domain.dim, reference.noise_dim
         constants: list[float] = []
         step = Program.of(trace(partial(_step, reference), K, None, M), constants)
-        kernel = Kernel(step, Program.of(trace(partial(_rescue, boundary), K), constants), K, M)
-        backend = cls(
-            boundary, kernel, np.array(constants), machine.compile_source(kernel, machine.host())
+        rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
+        kernel = Kernel(
+            step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, K + 1 + M, K),
+            rescue if len(rescue.instructions) <= _LONGEST_RESCUE else Interpreter.of(rescue, K, K),
+            dim=K,
+            noise_dim=M,
+            draws=True,
+            lanes=lanes_for(particles),
         )
+        backend = cls(boundary, kernel, np.array(constants), len(step.instructions))
         _require_same_step(backend, reference)
         return backend
 
+    @property
+    def summarizes(self) -> bool:
+        return self.kernel.dim <= LARGEST_SUMMED_DIM
+
     def block_end(self, first: int, particles: int) -> int:
         # Enough blocks to keep many cores busy, each large enough to be worth a call.
+        if particles <= 2048:
+            return first + max(32, 16 * -(-particles // 32))
         return first + min(max(64 * -(-particles // 4096), 512), 8192)
 
     def steps_per_call(self, block_size: int) -> int:
-        work = max(block_size, 64) * (len(self.kernel.step.instructions) + 20)
-        return max(1, _WORK_PER_CALL // work)
+        return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
 
     def block(self, start: Reader, span: range, seed: int) -> Block:
         return _CompiledBlock(self, start, span, seed)
 
 
+def lanes_for(particles: int) -> int:
+    """A few particles go faster in narrow vectors. The width changes no particle's bits."""
+    return min(machine.host().lanes, 1 << max(particles - 1, 1).bit_length())
+
+
 class _CompiledBlock(Block):
     def __init__(self, backend: CompiledBackend, start: Reader, span: range, seed: int) -> None:
-        super().__init__()
-        self.backend, self.size, self.lanes = backend, len(span), backend.code.lanes
-        self.y = self._packed(backend.boundary.settle(start(span)))
-        self.clocks = np.zeros((len(self.y), len(backend.boundary.absorbing), self.lanes))
-        self.generators = self._packed(streams.generator_states(seed, span.start, self.size))
-        self.noise = _aligned((len(self.y), backend.kernel.noise_dim + 1, self.lanes))
-
-    @property
-    def state(self) -> Array:
-        return self._unpacked(self.y)
+        kernel, lanes = backend.kernel, backend.kernel.lanes
+        packs = -(-len(span) // lanes)
+        super().__init__(backend, np.array(backend.boundary.settle(start(span))))
+        self.clocks = np.zeros((packs, len(backend.boundary.absorbing), lanes))
+        self.generators = _aligned((packs, generator_rows(kernel.noise_dim), lanes), np.uint64)
+        words = streams.generator_states(seed, span.start, packs * lanes)
+        self.generators[:, :3] = words.reshape(packs, lanes, 3).swapaxes(1, 2)
+        self.generators[:, 3:] = 0
+        self.scratch = _aligned((sum(kernel.scratch_rows.values()), lanes))
 
     @property
     def time_off(self) -> Array:
-        return self._unpacked(self.clocks)
+        packs, faces, lanes = self.clocks.shape
+        return self.clocks.swapaxes(1, 2).reshape(packs * lanes, faces)[: len(self.state)]
 
-    def advance(self, window: Window, increments: Array | None) -> Array:
-        packs, K, lanes = self.y.shape
-        records = _aligned((int(window.recorded.sum()), K, packs * lanes))
-        report, rejected = np.zeros(4, dtype=np.int64), np.empty((K, lanes))
-        if increments is not None:
-            increments = self._packed(np.pad(increments, ((0, 0), (0, 0), (0, 1))))
-        self.backend.code(
-            state=self.y,
-            clocks=self.clocks,
+    def advance(
+        self, window: Window, increments: Array | None, keep_states: bool
+    ) -> tuple[Summary, Array | None]:
+        backend = self.backend
+        assert isinstance(backend, CompiledBackend)
+        kernel = backend.kernel if increments is None else attrs.evolve(backend.kernel, draws=False)
+        (size, K), lanes, count = self.state.shape, kernel.lanes, int(window.recorded.sum())
+        summed = backend.summarizes
+        keep_states = keep_states or not summed
+        records = _aligned((count * keep_states, K, len(self.clocks) * lanes))
+        sums = np.zeros((count * summed, K + 2, K))
+        report, rejected = np.zeros(4, dtype=np.int64), np.empty((2, K, lanes))
+        machine.compile_source(kernel, machine.host())(
+            state=self.state,
+            particle_stride=self.state.strides[0] // 8,
+            coordinate_stride=self.state.strides[1] // 8,
+            particles=size,
             generators=self.generators,
-            noise=self.noise if increments is None else increments,
-            draws=increments is None,
-            constants=self.backend.constants,
-            particles=self.size,
-            width=packs * lanes,
+            clocks=self.clocks,
+            increments=None if increments is None else np.ascontiguousarray(increments),
+            constants=backend.constants,
+            step_table=getattr(kernel.step, "table", _NO_TABLE),
+            rescue_table=getattr(kernel.rescue, "table", _NO_TABLE),
+            scratch=self.scratch,
             legs=len(window.steps),
             leg_steps=window.steps,
             leg_dt=window.dt,
             leg_recorded=window.recorded,
             first_step=window.first_step,
+            keeps_states=keep_states,
             records=records,
+            sums=sums,
             report=report,
             rejected=rejected,
         )
         events, step, first, fatal_lanes = report.tolist()
         if fatal_lanes:
             lane = (fatal_lanes & -fatal_lanes).bit_length() - 1
-            particle = first + lane
-            step += window.first_step
-            raise FatalStep(step, particle, self.state[particle], rejected[:, lane])
+            raise FatalStep(window.first_step + step, first + lane, *rejected[..., lane])
         self.boundary_events += events
-        return records[..., : self.size]
-
-    def _unpacked(self, array: Array) -> Array:
-        packs, rows, lanes = array.shape
-        return array.swapaxes(1, 2).reshape(packs * lanes, rows)[: self.size]
-
-    def _packed(self, array: NDArray[Any]) -> NDArray[Any]:
-        """(..., particles, rows) as (..., packs, rows, lanes). Spare lanes copy the last one."""
-        *outer, size, rows = array.shape
-        packs = -(-size // self.lanes)
-        if size % self.lanes:
-            array = array[..., np.minimum(np.arange(packs * self.lanes), size - 1), :]
-        packed = _aligned((*outer, packs, rows, self.lanes), array.dtype)
-        packed[...] = array.reshape(*outer, packs, self.lanes, rows).swapaxes(-1, -2)
-        return packed
+        states = records[..., :size] if keep_states else None
+        if not summed:
+            return Summary.of(records[..., :size]), states
+        # The kernel fills the upper triangle.
+        products = np.where(np.tri(K, dtype=bool), sums[:, 2:].swapaxes(1, 2), sums[:, 2:])
+        return Summary.about(size, sums[:, 0], sums[:, 1], products), states
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
@@ -134,9 +157,8 @@ def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
 def _step(reference: SchemeBackend, y: Array, dt: float, dW: Array) -> Array:
     boundary = reference.boundary
     after = boundary.hold(y, reference.step(y, dt, dW))
-    return np.concatenate(
-        [after[0], boundary.is_clear(after), dt * boundary.is_off_absorbing(y)[0]]
-    )
+    ticks = dt * boundary.is_off_absorbing(y)[0]
+    return np.concatenate([after[0], boundary.is_clear(after), ticks])
 
 
 def _rescue(boundary: Boundary, y: Array) -> Array:
@@ -145,23 +167,22 @@ def _rescue(boundary: Boundary, y: Array) -> Array:
 
 
 def _require_same_step(compiled: CompiledBackend, reference: SchemeBackend) -> None:
-    """Take one step on both back ends, short enough that it stays inside."""
-    domain = reference.boundary.domain
-    y = interior_points(domain, 5)
-    normals = np.random.default_rng(0).standard_normal((len(y), reference.noise_dim))
-    for dt in np.logspace(6, -30, 13):
-        dW = normals * np.sqrt(dt)
+    """Take one step on both back ends, as long a one as stays inside."""
+    y = interior_points(reference.boundary.domain, 5)
+    words = streams.generator_states(0, 0, len(y))
+    normals = streams.Normals(words, reference.noise_dim).draw(0)
+    for dt in np.logspace(4, -30, 18):
         with np.errstate(all="ignore"):
-            expected = reference.step(y, dt, dW)
-        clear = reference.boundary.is_clear(expected)
-        if clear.sum() > 1:
+            expected = reference.step(y, dt, normals * np.sqrt(dt))
+        if reference.boundary.is_clear(expected).all():
             break
-    if not clear.any():
-        return
-    block = compiled.block(lambda _: y[clear], range(clear.sum()), seed=0)
+    else:
+        return  # Some hook is not finite, and the run itself will say where.
+    block = compiled.block(lambda _: y, range(len(y)), seed=0)
     try:
-        block.advance(next(TimeGrid.build(dt, dt, []).windows(1, 1)), dW[None, clear])
-        found = block.state
+        block.advance(next(TimeGrid.build(dt, dt, []).windows(1, 1)), None, keep_states=False)
     except FatalStep:
-        found = np.full_like(y[clear], np.nan)
-    require_agreement(found - y[clear], (expected - y)[clear], 1e-14 * np.abs(y).max())
+        block.state[:] = np.nan
+    # The two back ends round their normals differently.
+    rounding = 1e-14 * np.abs(y).max() + 1e-5 * np.abs(expected - y).max()
+    require_agreement(block.state - y, expected - y, rounding)

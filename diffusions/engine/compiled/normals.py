@@ -8,6 +8,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from diffusions.arguments import Array
 from diffusions.codegen.builder import F32, F64, I32, Value
+from diffusions.codegen.elementary import horner
 
 _MANTISSA_BITS = 23
 _ROOT_HALF = int(np.float32(np.sqrt(0.5)).view(np.int32))
@@ -23,21 +24,14 @@ def normal_pair(word: Value) -> tuple[Value, Value]:
     shifted = bits + ((1 << _MANTISSA_BITS) - _ROOT_HALF)
     halvings = (shifted.like(32) - (shifted >> _MANTISSA_BITS)).to(F32, "sitofp")
     t = ((shifted & ((1 << _MANTISSA_BITS) - 1)) + _ROOT_HALF).to(F32, "bitcast") - 1.0
-    square = t.intrinsic("fmuladd", _horner(log_ratio, t), halvings * (2 * np.log(2)))
+    square = t.intrinsic("fmuladd", horner(log_ratio, t), halvings * (2 * np.log(2)))
     radius = square.intrinsic("sqrt")
     across = (radius.to(I32, "bitcast") ^ (high << 31)).to(F32, "bitcast")
 
     angle = low.to(F32, "sitofp") * (np.pi * 2.0**-32)
     squared = angle * angle
-    first, second = radius * angle * _horner(sine_ratio, squared), across * _horner(cosine, squared)
+    first, second = radius * angle * horner(sine_ratio, squared), across * horner(cosine, squared)
     return first.to(F64, "fpext"), second.to(F64, "fpext")
-
-
-def _horner(coefficients: list[float], x: Value) -> Value:
-    total = x.like(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total.intrinsic("fmuladd", x, coefficient)
-    return total
 
 
 @cache

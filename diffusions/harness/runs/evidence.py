@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.engine.run import Run
+from diffusions.engine.run import Run, final_states
 from diffusions.engine.simulation import Simulation
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings, distance
@@ -33,6 +33,10 @@ class Evidence:
     biased_step: float | None
     """dt, unless the integrator has no step error."""
 
+    @property
+    def final(self) -> Array:
+        return final_states(self.run)
+
     @cached_property
     def exact_curves(self) -> Moments | None:
         equations, start = self.subject.equations, self.settings.start
@@ -43,10 +47,10 @@ class Evidence:
     @cached_property
     def slowest_rate(self) -> float:
         """That from the formulas, unless the run's own memory shows a slower one."""
-        rate, (n, K) = self.subject.rates.slowest, self.run.final.shape
+        rate, (n, K) = self.subject.rates.slowest, self.final.shape
         record = max(self.kept)
         halfway, final = (
-            np.linalg.qr(y - y.mean(axis=0))[0] for y in (self.kept[record], self.run.final)
+            np.linalg.qr(y - y.mean(axis=0))[0] for y in (self.kept[record], self.final)
         )
         if not np.ptp(self.kept[record], axis=0).all():
             return rate

@@ -33,7 +33,7 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
     # A step's bias grows with the way that a moment goes, not with its value early on.
     scales = moment_scales(exact.covariance).max(axis=0)
     scales[:K] = np.maximum(scales[:K], np.ptp(exact.mean, axis=0))
-    states = {**evidence.kept, len(run.times) - 1: run.final}
+    states = {**evidence.kept, len(run.times) - 1: evidence.final}
     rate, judged = ALARM_RATE_OF_A_CHECK / len(states), []
     for record, y in states.items():
         then = Moments(exact.mean[record], exact.covariance[record])
@@ -47,4 +47,4 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
 
 def _at_the_end(evidence: Evidence) -> list[tuple[Estimate, float]]:
     exact = stated_moments(evidence.subject)
-    return estimate_moments(evidence.run.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE)
+    return estimate_moments(evidence.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE)
