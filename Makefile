@@ -23,7 +23,8 @@ accuracy: $(VENV)/.with-test
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/accuracy.py docs/accuracy.png
 
 benchmark: $(VENV)/.with-benchmark
-	$(BIN)/python tests/benchmarks/speed.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/speed.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/table.py docs/benchmark.md
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=/path/to/it")'

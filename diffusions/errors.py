@@ -3,6 +3,8 @@
 import difflib
 import reprlib
 from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 
 class DiffusionsError(ValueError):
@@ -58,3 +60,14 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 def printable(text: str) -> str:
     """Someone's text with its control characters spelled out, so that a terminal shows it."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """A library that only some uses need."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs {module}, which is not installed. In your clone of bounded-diffusions, "
+            f"run: pip install '.[{extra}]'"
+        ) from error

@@ -25,6 +25,9 @@ Out = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="The seed, in place of any other.")]
 Threads = Annotated[int | None, typer.Option(min=1, help="By default, all cores.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster there.")
+]
 Backend = Annotated[str, typer.Option(metavar="NAME", help="auto, compiled or numpy.")]
 
 
@@ -72,11 +75,12 @@ def run(
     seed: Seed = None,
     threads: Threads = None,
     backend: Backend = "auto",
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate an experiment."""
     from diffusions.cli import running
 
-    running.run(file, example, running.Options(out, as_json, seed, threads, backend))
+    running.run(file, example, running.Options(out, as_json, seed, threads, backend, scheduler))
 
 
 @app.command()
@@ -88,11 +92,12 @@ def compare(
     seed: Seed = None,
     threads: Threads = None,
     backend: Backend = "auto",
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate an experiment, and check its processes side by side."""
     from diffusions.cli import running
 
-    options = running.Options(out, as_json, seed, threads, backend)
+    options = running.Options(out, as_json, seed, threads, backend, scheduler)
     raise typer.Exit(running.compare(file, example, options))
 
 
@@ -114,10 +119,11 @@ def check(
     seed: Seed = None,
     threads: Threads = None,
     backend: Backend = "auto",
+    scheduler: Scheduler = None,
 ) -> None:
     """Run all checks for one process. Settings left out are picked from its rates."""
     from diffusions.cli import running
 
     settings = dict(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)  # noqa: C408
-    options = running.Options(out, as_json, seed, threads, backend)
+    options = running.Options(out, as_json, seed, threads, backend, scheduler)
     raise typer.Exit(running.check(kind, parameters or [], integrator, settings, options))

@@ -1,6 +1,7 @@
 """The commands that simulate."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from diffusions import registry
 from diffusions.arguments import as_seed
 from diffusions.cli.output import show, working
 from diffusions.engine.advice import boundary_advice, step_advice, warn
+from diffusions.engine.cluster import connect
 from diffusions.engine.simulation import Simulation
 from diffusions.errors import InputError, brief
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
@@ -18,7 +20,7 @@ from diffusions.files.values import from_argument
 from diffusions.files.writing import require_writable
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
-from diffusions.harness.trial import Candidate, Trial
+from diffusions.harness.trial import Candidate, Trial, carry_out_all
 from diffusions.report.data import report_data, run_data, series_data
 from diffusions.report.terminal import comparison_view, plain, run_view
 from diffusions.theory.subject import Subject
@@ -35,10 +37,14 @@ class Options:
     seed: int | None
     threads: int | None
     backend: str
+    scheduler: str | None
+
+    def client(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.scheduler is None else connect(self.scheduler)
 
 
 def run(file: Path | None, example: str | None, options: Options) -> None:
-    with working():
+    with working(), options.client() as client:
         name, members = _load(file, example, options)
         figure = None if options.out is None else _output_path(options.out, name, _FIGURE_TYPES)
         simulations = [_simulation(member, options) for member in members]
@@ -47,7 +53,9 @@ def run(file: Path | None, example: str | None, options: Options) -> None:
             title = f"{member.label}, {member.integrator}"
             with located(member.place):
                 warn(step_advice(member.process, member.integrator, simulation.grid), title)
-                result = simulation.run(member.seed, threads=options.threads, label=title)
+                result = simulation.run(
+                    member.seed, threads=options.threads, client=client, label=title
+                )
             warn(boundary_advice(result), title)
             results.append(
                 {
@@ -102,17 +110,17 @@ def check(
 
 def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
     candidates = {m.label: Candidate.of(m.label, m.process, as_seed(m.seed)) for m in members}
-    trials, reports = [], []
+    trials = []
     with working():
         for m in members:
             with located(m.place):
                 candidate = candidates[m.label]
                 trials.append(Trial.prepare(candidate, m.integrator, m.settings, options.backend))
         for m, trial in zip(members, trials, strict=True):
-            with located(m.place):
-                if trial.simulation is not None and m.settings.dt is not None:
-                    warn(step_advice(m.process, m.integrator, trial.simulation.grid), m.label)
-                reports.append(trial.carry_out(options.threads, progress=True))
+            if trial.simulation is not None and m.settings.dt is not None:
+                warn(step_advice(m.process, m.integrator, trial.simulation.grid), m.label)
+        with options.client() as client:
+            reports = carry_out_all(trials, options.threads, progress=True, client=client)
     comparison = Comparison(tuple(reports))
 
     def write(path: Path) -> None:

@@ -85,6 +85,14 @@ class Value:
         packed = self.code.ir.bitcast(self.raw, ir.IntType(self.lanes))
         return Value(self.code, self.code.ir.zext(packed, I64))
 
+    def halves(self) -> tuple[Value, Value]:
+        """The low and the high 32 bits of each lane, on a little-endian machine."""
+        lanes = self.lanes or 1
+        both = self.code.ir.bitcast(self.raw, ir.VectorType(I32, 2 * lanes))
+        picks = (ir.Constant(ir.VectorType(I32, lanes), [*range(i, 2 * lanes, 2)]) for i in (0, 1))
+        low, high = (Value(self.code, self.code.ir.shuffle_vector(both, both, p)) for p in picks)
+        return low, high
+
     def all(self) -> Value:
         return self.bits().compare("==", 2 ** (self.lanes or 1) - 1)
 

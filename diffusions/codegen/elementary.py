@@ -53,7 +53,7 @@ def _lane_by_lane(op: str, arguments: list[Value]) -> Value:
 
 
 def _reduced(x: Value, period: tuple[float, ...]) -> tuple[Value, Value]:
-    """x less its nearest multiple of the period, and that multiple in the low bits of an integer."""
+    """x less its nearest multiple of the period, and that multiple in an integer's low bits."""
     shifted = x * (1 / sum(period)) + _ROUNDER
     multiple = shifted - _ROUNDER
     for piece in period:

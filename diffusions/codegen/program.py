@@ -69,6 +69,7 @@ class Program:
         input_number = {variable.index: i for i, variable in enumerate(inputs)}
         instructions: list[tuple[str, tuple[int, ...]]] = []
         position: dict[int, int] = {}
+        operands: dict[int, dict[int, int]] = {}
 
         def add(op: str, *arguments: int) -> int:
             instructions.append((op, arguments))
@@ -87,7 +88,11 @@ class Program:
 
         for node in function.nodes:
             if node.op != "variable" and node.value is None:
-                position[node.index] = add(node.op, *map(use, node.args))
+                # A choice shares its constants with its condition, so LLVM can see a maximum.
+                known = operands.get(node.args[0].index, {}) if node.op == "where" else {}
+                places = [known[a.index] if a.index in known else use(a) for a in node.args]
+                operands[node.index] = {a.index: i for a, i in zip(node.args, places, strict=True)}
+                position[node.index] = add(node.op, *places)
         outputs = tuple(map(use, function.outputs))
         return cls(tuple(instructions), outputs)
 

@@ -13,6 +13,8 @@ from diffusions.engine.reference import SamplerBackend, SchemeBackend
 from diffusions.errors import DiffusionsWarning, InputError, unknown
 from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
 from diffusions.integrators.boundary import Boundary
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.points import scattered_points
 from diffusions.registry import find_integrator, name_of
@@ -76,7 +78,8 @@ class Recipe:
         from diffusions.engine.compiled.backend import CompiledBackend, lanes_for
 
         key = None
-        if attrs.has(type(self.process)) and attrs.has(type(method)):
+        # Another's integrator may hold state that its equality does not show.
+        if type(method) in (EulerMaruyama, MilsteinDiagonal):
             # A hook may read a global that has changed since, so its values are part of the key.
             with suppress(TypeError):
                 candidate = (self, host(), lanes_for(particles), self._fingerprint())

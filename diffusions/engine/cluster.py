@@ -20,12 +20,13 @@ from diffusions.engine.grid import TimeGrid
 from diffusions.engine.outputs import Outputs
 from diffusions.engine.start import Start
 from diffusions.engine.statistics import Extras
-from diffusions.errors import InputError, brief
+from diffusions.errors import InputError, brief, import_extra
 
 # A task's particles times steps times K: a few seconds, which dwarf the scheduler's overhead.
 _WORK_OF_A_TASK = 2e9
 _MOST_PARTICLES_IN_A_TASK = 4_000_000
 _TASKS_TO_A_THREAD = 4
+_CONNECTING_SECONDS = 10
 
 
 @attrs.frozen(eq=False)
@@ -63,6 +64,15 @@ class Task:
                 dW = None if self.increments is None else self.increments[:, rows]
                 yield attrs.evolve(self, spans=spans, start=self.start.only(rows), increments=dW)
                 spans = []
+
+
+def connect(address: str) -> Any:
+    """A client, which closes at the end of a `with`."""
+    distributed = import_extra("distributed", "cluster")
+    try:
+        return distributed.Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {brief(address)}: {error}") from error
 
 
 def cluster_threads(client: Any) -> int:

@@ -13,7 +13,7 @@ _LINE_SECONDS = 10
 
 @contextmanager
 def progress_display(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with how much of the total is done. With no label it shows nothing."""
+    """Gives a function to call with how much is done. With no label it shows nothing."""
     if label is None:
         yield lambda done: None
         return

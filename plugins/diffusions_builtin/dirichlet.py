@@ -47,7 +47,7 @@ class Dirichlet(df.Diffusion):
 
     def drift(self, y: Array) -> Array:
         y, y_N = np.split(self.domain.parts(y), [-1], axis=-1)
-        return self.b / 2 * (self.S * y_N - (1 - self.S) * y)
+        return self.b * self.S / 2 * y_N - self.b * (1 - self.S) / 2 * y
 
     def diffusion(self, y: Array) -> Array:
         y, y_N = np.split(self.domain.parts(y), [-1], axis=-1)

@@ -62,9 +62,9 @@ class GeneralizedDirichlet(df.Diffusion):
     def drift(self, y: Array) -> Array:
         y, R_K, inverse_R, U = self._terms(y)
         # c_ij / kappa_i depends on j alone, so one running sum serves every i.
-        c_over_kappa = np.diag(self.c) / self.kappa[:-1]
-        coupling = self.kappa * _from_i_on(np.add, c_over_kappa * inverse_R)
-        return U * (self.b / 2 * (self.S * R_K - (1 - self.S) * y) + y * R_K * coupling / 2)
+        coupling = _from_i_on(np.add, np.diag(self.c) / self.kappa[:-1] / 2 * inverse_R)
+        gain, loss = self.b * self.S / 2, self.b * (1 - self.S) / 2
+        return U * (gain * R_K - loss * y + self.kappa * (y * R_K) * coupling)
 
     def diffusion(self, y: Array) -> Array:
         y, R_K, _, U = self._terms(y)
@@ -81,7 +81,9 @@ class GeneralizedDirichlet(df.Diffusion):
         R = self.domain.remainders(y)
         inverse_R = 1 / np.maximum(R[..., 1:-1], _SMALLEST_REMAINDER)
         with np.errstate(over="ignore"):
-            U = np.minimum(_from_i_on(np.multiply, inverse_R), _LARGEST_U)
+            U = _from_i_on(np.multiply, inverse_R)
+        if _SMALLEST_REMAINDER ** (self.dim - 1) < 1 / _LARGEST_U:
+            U = np.minimum(U, _LARGEST_U)
         return self.domain.coordinates(y), R[..., -1:], inverse_R, U
 
 

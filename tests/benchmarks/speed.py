@@ -1,62 +1,155 @@
-"""The paper's second case against hand-written loops, taking turns in one run."""
+"""The headline figures. What is compared takes turns in one run, and the median round counts."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
-import peers
 
 import diffusions as df
+from benchmarks import paper_loops
+from benchmarks.table import easy
+from support import KINDS, Custom, paper_case
 
-PARTICLES, STEPS, ROUNDS = 10_000, 4000, 7
+PARTICLES, STEPS, DT = 10_000, 6000, paper_loops.DT
 THREADS = os.cpu_count()
-PROCESS = df.create("generalized-dirichlet", alpha=[5, 2], beta=[7, 3], kappa=[1 / 80, 3 / 10])
+PAPER = paper_case(-1 / 80)
 
 
-def ours(particles=PARTICLES, steps=STEPS):
-    options = {"particles": particles, "threads": THREADS, "backend": "compiled", "rng": 1}
-    return df.simulate(PROCESS, [0, 0], t_end=steps * peers.DT, dt=peers.DT, **options).final
+class NoNormals(df.EulerMaruyama):
+    """The same arithmetic with no random numbers: the limit."""
+
+    def step(self, process, y, dt, dW):
+        return super().step(process, y, dt, y * 1e-3)
 
 
-def seconds(work):
-    begun = time.perf_counter()
-    result = work()
-    return time.perf_counter() - begun, result
+def ours(process=PAPER, particles=PARTICLES, steps=STEPS, **options):
+    options = {"particles": particles, "backend": "compiled", "rng": 1} | options
+    return df.simulate(process, [0, 0], t_end=steps * DT, dt=DT, **options).final
+
+
+def race(contenders, rounds=7):
+    def seconds(work):
+        begun = time.perf_counter()
+        work()
+        return time.perf_counter() - begun
+
+    times = [[seconds(work) for work in contenders] for _ in range(rounds + 1)]
+    return np.median(times[1:], axis=0)
+
+
+def python(*arguments, **environment):
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | environment | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        options = {"cwd": folder, "env": env, "text": True, "capture_output": True, "check": True}
+        return subprocess.run([sys.executable, *arguments], **options).stdout
 
 
 def require_right(y):
     """Five standard errors, and 2% for the step and for what is left of the start."""
-    exact = PROCESS.invariant_moments()
+    exact = PAPER.invariant_moments()
     sd = np.sqrt(np.diag(exact.covariance))
     assert np.all(np.abs(y.mean(axis=0) - exact.mean) < (5 / len(y) ** 0.5 + 0.02) * sd)
     assert np.all(np.abs(y.std(axis=0) - sd) < (5 / (2 * len(y)) ** 0.5 + 0.02) * sd)
 
 
-def main():
-    print(f"First call, with loading LLVM and compiling: {seconds(lambda: ours(1, 1))[0]:.2f} s")
+def paper():
+    begun = time.perf_counter()
+    ours(steps=1)
+    print(f"First call, with loading LLVM and compiling: {time.perf_counter() - begun:.2f} s")
+    stranger = Custom(PAPER.domain, PAPER.drift, PAPER.diffusion)
     contenders = {
-        "bounded-diffusions": ours,
-        "numba loop": lambda: peers.with_numba(PARTICLES, STEPS, THREADS),
-        "NumPy loop": lambda: peers.with_numpy(PARTICLES, STEPS),
+        "ours": ours,
+        "numba loop": lambda: paper_loops.with_numba(PARTICLES, STEPS, THREADS),
+        "NumPy loop": lambda: paper_loops.with_numpy(PARTICLES, STEPS),
+        "as a third party's": lambda: ours(stranger),
+        "recording each step": lambda: ours(save_at=np.arange(STEPS + 1) * DT),
     }
     for work in contenders.values():
         require_right(work())
-    rounds = [[seconds(work)[0] for work in contenders.values()] for _ in range(ROUNDS)]
-    medians = np.median(rounds, axis=0)
-    print(f"{PARTICLES:,} particles, {STEPS:,} steps, {THREADS} threads, median of {ROUNDS}:")
+    contenders["without normals"] = lambda: ours(integrator=NoNormals(), save_at=[])
+    medians = race(contenders.values())
     for name, median in zip(contenders, medians, strict=True):
         cost = 1e9 * median / PARTICLES / STEPS
-        print(f"  {name:20}{cost:6.2f} ns a particle step, {median / medians[0]:5.1f} times ours")
-    with tempfile.TemporaryDirectory() as folder:
-        demo = [sys.executable, "-m", "diffusions", "compare", "--example", "paper"]
-        taken, _ = seconds(
-            lambda: subprocess.run(demo, cwd=folder, capture_output=True, check=True)
+        print(f"  {name:20}{cost:6.2f} ns a particle step, {median / medians[0]:5.2f} times ours")
+
+
+def threads_and_one_path():
+    one, two = race([lambda t=t: ours(particles=100_000, steps=2000, threads=t) for t in (1, 2)])
+    print(f"Two threads against one, 100,000 particles: {one / two:.2f}")
+    steps = 5_000_000
+    us, them = race(
+        [lambda: ours(particles=1, steps=steps), lambda: paper_loops.with_numba(1, steps, 1)]
+    )
+    print(f"One long path: {1e9 * us / steps:.0f} ns a step, {us / them:.2f} times numba's")
+
+
+def growth_with_k():
+    print("ns for a component's step at K = 10, 100 and 1,000, and the first result at 1,000:")
+    for kind in [*KINDS, "stick-breaking"]:
+        runs = []
+        for K in (10, 100, 1000):
+            p, dt = easy(kind.replace("stick-breaking", "generalized-dirichlet"), K)
+            if kind == "stick-breaking":
+                p = df.create(kind, alpha=p.alpha, beta=p.beta, kappa=p.kappa)
+            options = {"dt": dt, "particles": 2048, "save_at": [], "backend": "compiled", "rng": 1}
+            start, t_end = p.invariant_moments().mean, dt * (100_000 // K)
+            runs.append(partial(df.simulate, p, start, t_end=t_end, **options))
+        begun = time.perf_counter()
+        runs[-1]()
+        first, costs = time.perf_counter() - begun, 1e9 * race(runs, rounds=2) / 2048 / 100_000
+        print(f"  {kind:22}{costs.round(1)}  {first:.1f} s")
+
+
+def memory():
+    code = (
+        "import diffusions as df, time; begun = time.perf_counter(); "
+        "df.simulate(df.create('dirichlet', omega=[5, 2, 3]), [0.5, 0.2], t_end=0.01, dt=0.002, "
+        "save_at=[0.01], particles={:g}, keep_final={}); "
+        "peak = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]; "
+        "print(int(peak) // 1000, 'MB,', round(time.perf_counter() - begun, 1), 's', end='')"
+    )
+    for particles, kept in ((1e7, True), (1e7, False), (1e9, False)):
+        print(
+            f"{particles:g} particles, 5 steps, keep_final={kept}:",
+            python("-c", code.format(particles, kept)),
         )
-    print(f"The demo: {taken:.1f} s")
+
+
+def commands():
+    lines = (
+        ["-c", ""],
+        ["-m", "diffusions", "--help"],
+        ["-m", "diffusions", "compare", "--example", "paper"],
+    )
+    bare, helped, demo = race([partial(python, *line) for line in lines], rounds=3)
+    print(f"--help: {helped - bare:.2f} s more than bare Python. The demo: {demo:.1f} s")
+
+
+def cluster():
+    from distributed import Client
+
+    with Client(
+        n_workers=THREADS, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
+    ) as client:
+        large = partial(ours, particles=10**6, steps=2000, keep_final=False)
+        # Eight tasks with next to no work in them.
+        tiny = partial(ours, particles=8 * 512, steps=100, keep_final=False)
+        runs = [large, partial(large, client=client), partial(tiny, client=client)]
+        local, remote, overhead = race(runs, rounds=3)
+    print(
+        f"On a cluster: {remote / local:.2f} times the local time; {1e3 * overhead / 8:.0f} ms a task"
+    )
 
 
 if __name__ == "__main__":
-    main()
+    paper()
+    if sys.argv[1:] != ["paper"]:
+        print("Held to AVX2:")
+        held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+        print(python(os.path.abspath(__file__), "paper", **held), end="")
+        for part in (threads_and_one_path, growth_with_k, memory, commands, cluster):
+            part()

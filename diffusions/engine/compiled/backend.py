@@ -27,6 +27,7 @@ from diffusions.symbolic.function import require_agreement, trace
 _WORK_PER_CALL = 500_000_000
 # Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
 _LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
+_SHORT_STEP = 100
 _NO_TABLE = np.zeros(1, dtype=np.int64)
 
 
@@ -47,13 +48,15 @@ class CompiledBackend(Backend):
         constants: list[float] = []
         step = Program.of(trace(partial(_step, reference), K, None, M), constants)
         rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
+        # Twice the width hides latencies in a short step, and the interpreter's cost in a long one.
+        fills_registers = _SHORT_STEP < len(step.instructions) <= _LONGEST_STEP
         kernel = Kernel(
             step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, K + 1 + M, K),
             rescue if len(rescue.instructions) <= _LONGEST_RESCUE else Interpreter.of(rescue, K, K),
             dim=K,
             noise_dim=M,
             draws=True,
-            lanes=lanes_for(particles),
+            lanes=min(lanes_for(particles), machine.host().lanes * (1 if fills_registers else 2)),
         )
         backend = cls(boundary, kernel, np.array(constants), len(step.instructions))
         _require_same_step(backend, reference)
@@ -67,7 +70,9 @@ class CompiledBackend(Backend):
         # Enough blocks to keep many cores busy, each large enough to be worth a call.
         if particles <= 2048:
             return first + max(32, 16 * -(-particles // 32))
-        return first + min(max(64 * -(-particles // 4096), 512), 8192)
+        return first + min(
+            max(64 * -(-particles // 4096), 512 if particles < 8192 else 1024), 16384
+        )
 
     def steps_per_call(self, block_size: int) -> int:
         return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
@@ -78,7 +83,8 @@ class CompiledBackend(Backend):
 
 def lanes_for(particles: int) -> int:
     """A few particles go faster in narrow vectors. The width changes no particle's bits."""
-    return min(machine.host().lanes, 1 << max(particles - 1, 1).bit_length())
+    fitting = 1 << max(particles - 1, 1).bit_length()
+    return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
 
 
 class _CompiledBlock(Block):

@@ -17,7 +17,7 @@ _ROOT_HALF = int(np.float32(np.sqrt(0.5)).view(np.int32))
 def normal_pair(word: Value) -> tuple[Value, Value]:
     """The twin of `streams.normal_pair`, to single-precision rounding."""
     log_ratio, sine_ratio, cosine = _polynomials()
-    high, low = (word >> 32).to(I32, "trunc"), word.to(I32, "trunc")
+    low, high = word.halves()
 
     # The uniform is (1 + t) 2^(e - 31), with 1 + t between sqrt(1/2) and sqrt(2).
     bits = ((high >> 1).to(F32, "sitofp") + 0.5).to(I32, "bitcast")

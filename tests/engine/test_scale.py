@@ -1,0 +1,65 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import diffusions as df
+from support import BACKENDS, typical
+
+P = typical("dirichlet", 2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_streamed_histograms_and_higher_moments_are_those_of_the_paths(backend):
+    options = {"histograms": {1: 20, (0, 1): [0, 0.1, 0.2, 0.5]}, "higher_moments": True}
+    options |= {"t_end": 0.1, "dt": 0.01, "particles": 25_000, "backend": backend, "rng": 1}
+    run = df.simulate(P, [0.3, 0.3], keep_final=False, **options)
+    paths = df.simulate(P, [0.3, 0.3], keep_paths=True, **options).paths
+    assert run.final is None
+    for order in (3, 4):
+        assert_allclose(run.central_moments[order][1:], stats.moment(paths[1:], order, axis=1))
+    for t, y in enumerate(paths):
+        assert_array_equal(run.histograms[1].counts[t], np.histogram(y[:, 1], 20, (0, 1))[0])
+        assert_array_equal(
+            run.histograms[0, 1].counts[t], np.histogram2d(*y.T, [0, 0.1, 0.2, 0.5])[0]
+        )
+
+
+def test_without_the_final_states_memory_does_not_grow_with_the_particles():
+    def peak(particles):
+        tracemalloc.start()
+        try:
+            df.simulate(
+                P,
+                "invariant",
+                t_end=0.001,
+                dt=0.001,
+                particles=particles,
+                keep_final=False,
+                threads=1,
+                rng=1,
+            )
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(10_000)
+    assert peak(4_400_000) < 1.1 * peak(1_100_000) < 1e7
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"particles": 10**12}, r"16,000\.\d GB, mostly for the final states.*keep_final=False"),
+        ({"particles": 10**10, "keep_paths": True}, "mostly for the paths.*keep_paths=False"),
+        ({"histograms": {(0, 1): 10**6}}, "mostly for the statistics"),
+        ({"histograms": {2: 10}}, "from 0 to 1"),
+        ({"histograms": {0: [1, 0]}}, "increasing edges"),
+        ({"client": "localhost"}, "dask.distributed.Client"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_at_once(options, cause):
+    with pytest.raises(df.InputError, match=cause):
+        df.simulate(P, [0.3, 0.3], t_end=1, dt=0.01, **options)
