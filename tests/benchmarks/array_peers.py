@@ -18,16 +18,27 @@ def coefficients(kind, p, xp):
     def shaken(variance, dW, w, slope):
         return root(variance) * dW if w is None else root(variance) * dW + slope() * w
 
-    def tails(x, accumulate, empty):
-        return accumulate(xp.concatenate([x, xp.full((1, x.shape[1]), empty)])[::-1], axis=0)[::-1]
+    def running(operation, rows):
+        """NumPy is quicker row by row, and XLA in one operation."""
+        if xp is not np:
+            return (xp.cumsum if operation is np.add else xp.cumprod)(rows, axis=0)
+        rows = rows.copy()
+        for i in range(1, len(rows)):
+            operation(rows[i - 1], rows[i], out=rows[i])
+        return rows
+
+    def tails(operation, x):
+        empty = xp.full((1, x.shape[1]), float(operation.identity))
+        return running(operation, xp.concatenate([empty, x[::-1]]))[::-1]
 
     if kind == "wright-fisher":
         omega, theta = column("omega")[:-1] / 2, p.omega.sum() / 2
 
         def noise(y, dW, w):
-            R = 1 - xp.cumsum(y, axis=0)
+            R = 1 - running(np.add, y)
             own = shaken(y * R / (R + y), dW, w, lambda: (R - y) / (R + y))
-            return own - y * (xp.cumsum(own / R, axis=0) - own / R)
+            share = own / R
+            return own - y * (running(np.add, share) - share)
 
         return lambda y: omega - theta * y, noise
     if kind == "jacobi":
@@ -54,13 +65,19 @@ def coefficients(kind, p, xp):
 
     ratio = np.diag(p.c)[:, None] / kappa[:-1] / 2
 
+    shared = {}
+
     def terms(y):
-        R = 1 - xp.cumsum(y, axis=0)
-        return R[-1], 1 / R[:-1], tails(1 / R[:-1], xp.cumprod, 1.0)
+        """Worked out once for the drift and the noise of a step."""
+        if xp is not np or shared.get("y") is not y:
+            R = 1 - running(np.add, y)
+            inverse = 1 / R[:-1]
+            shared.update(y=y, terms=(R[-1], inverse, tails(np.multiply, inverse)))
+        return shared["terms"]
 
     def drift(y):
         r, inverse, U = terms(y)
-        return U * (gain * r - loss * y + kappa * y * r * tails(ratio * inverse, xp.cumsum, 0.0))
+        return U * (gain * r - loss * y + kappa * y * r * tails(np.add, ratio * inverse))
 
     def noise(y, dW, w):
         r, inverse, U = terms(y)
@@ -68,7 +85,7 @@ def coefficients(kind, p, xp):
             kappa * y * r * U,
             dW,
             w,
-            lambda: kappa * U * (r - y + y * r * tails(inverse, xp.cumsum, 0.0)),
+            lambda: kappa * U * (r - y + y * r * tails(np.add, inverse)),
         )
 
     return drift, noise
@@ -83,7 +100,7 @@ def with_numpy(kind, p, milstein):
         for _ in range(steps):
             rng.standard_normal(out=dW)
             dW *= dt**0.5
-            y += drift(y) * dt + noise(y, dW, (dW * dW - dt) / 4 if milstein else None)
+            y = y + drift(y) * dt + noise(y, dW, (dW * dW - dt) / 4 if milstein else None)
         return y.T
 
     return run
@@ -125,6 +142,7 @@ def with_sdepy(kind, p, milstein):
 
     @sdepy.integrate(q=0, sources={"dt", "dw"})
     def process(t, y):
+        y = y.view()  # It changes its state in place.
         return {"dt": drift(y), "dw": noise(y, 1.0, None)}
 
     def run(start, steps, dt):

@@ -141,7 +141,7 @@ def cluster():
         runs = [large, partial(large, client=client), partial(tiny, client=client)]
         local, remote, overhead = race(runs, rounds=3)
     print(
-        f"On a cluster: {remote / local:.2f} times the local time; {1e3 * overhead / 8:.0f} ms a task"
+        f"On a cluster: {remote / local:.2f} of the local time; {1e3 * overhead / 8:.0f} ms a task"
     )
 
 

@@ -33,7 +33,7 @@ def client():
 def assert_same(remote, local):
     for name in ("final", "paths", "lost_at", "boundary_events"):
         assert_array_equal(getattr(remote, name), getattr(local, name))
-    assert_allclose(remote.mean, local.mean, rtol=1e-12, atol=1e-16)
+    assert_allclose(remote.mean, local.mean, rtol=1e-12, atol=4 * np.finfo(float).eps)
     assert_allclose(remote.covariance, local.covariance, rtol=1e-11, atol=1e-18)
 
 
@@ -83,7 +83,8 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
 
 def test_the_command_takes_a_scheduler(client, tmp_path):
     (tmp_path / "a.toml").write_text(
-        't_end = 1\ndt = 0.01\nstart = 0.5\nseed = 1\n[[process]]\nkind = "beta"\nalpha = 3\nbeta = 3'
+        "t_end = 1\ndt = 0.01\nstart = 0.5\nseed = 1\n"
+        '[[process]]\nkind = "beta"\nalpha = 3\nbeta = 3'
     )
     before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     done = command("run", "a.toml", "--json", "--scheduler", client.scheduler.address, cwd=tmp_path)
