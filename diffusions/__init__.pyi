@@ -1,8 +1,9 @@
 # Every name that `diffusions` promises to keep.
 
 from .arguments import as_array
+from .engine.ensemble import Ensemble
 from .engine.run import Run
-from .engine.simulation import simulate
+from .engine.simulate import simulate
 from .engine.statistics import Histogram
 from .errors import (
     DiffusionsError,
@@ -12,6 +13,9 @@ from .errors import (
     NoTransition,
     SimulationError,
 )
+from .files.netcdf import load, load_all
+from .fitting.fits import Fit, fit
+from .fitting.targets import from_moments
 from .harness.checking import check, compare
 from .harness.findings import Estimate, Finding
 from .harness.orders import MeasuredOrder, measure_order
@@ -42,10 +46,12 @@ __all__ = [
     "DiffusionsWarning",
     "DirichletLaw",
     "Domain",
+    "Ensemble",
     "Estimate",
     "EulerMaruyama",
     "Exact",
     "Finding",
+    "Fit",
     "GaussianScheme",
     "GeneralizedDirichletLaw",
     "Histogram",
@@ -70,7 +76,11 @@ __all__ = [
     "check",
     "compare",
     "create",
+    "fit",
+    "from_moments",
     "hookimpl",
+    "load",
+    "load_all",
     "measure_order",
     "moments_at",
     "plot_correlation",

@@ -46,9 +46,9 @@ def as_floats(name: str, value: object) -> Array:
 def require_within(
     name: str, array: Array, above: float = -math.inf, below: float = math.inf
 ) -> None:
-    wrong = ~((array > above) & (array < below))
-    if not wrong.any():
+    if not array.size or above < array.min() <= array.max() < below:
         return
+    wrong = ~((array > above) & (array < below))
     index = [int(i) for i in np.unravel_index(np.argmax(wrong), wrong.shape)]
     entry = array[tuple(index)]
     bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)

@@ -162,16 +162,37 @@ def name_of(thing: Diffusion | Integrator) -> str:
     return type(thing).__name__
 
 
+def process_class(kind: str) -> type[Diffusion]:
+    return _look_up(registry().processes, "kind", kind)  # type: ignore[no-any-return]
+
+
 def _constructors(kind: str) -> list[Callable[..., Diffusion]]:
-    cls = _look_up(registry().processes, "kind", kind)
+    return constructors_of(process_class(kind))
+
+
+def constructors_of(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
     names = sorted((name for name in dir(cls) if name.startswith("from_")), key="from_law".__ne__)
     return [cls, *filter(inspect.ismethod, (getattr(cls, name) for name in names))]
 
 
+def registered_name(name: object, *, integrator: bool = False) -> str:
+    if integrator:
+        return _key(registry().integrators, "integrator", name)
+    return _key(registry().processes, "kind", name)
+
+
 def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:
-    if not isinstance(name, str) or name not in table:
+    return table[_key(table, what, name)].value
+
+
+def _key(table: Mapping[str, Entry], what: str, name: object) -> str:
+    """Letter case matters only where it tells two names apart."""
+    found = [key for key in table if key == name] or [
+        key for key in table if isinstance(name, str) and key.casefold() == name.strip().casefold()
+    ]
+    if len(found) != 1:
         raise unknown(what, name, sorted(table))
-    return table[name].value
+    return found[0]
 
 
 def _package(entry_point: metadata.EntryPoint) -> str:

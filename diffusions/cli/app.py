@@ -1,7 +1,8 @@
 """The command's arguments. What does the work is imported late, so that --help is instant."""
 
+import csv
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,9 +19,7 @@ File = Annotated[Path | None, typer.Argument(metavar="[FILE]", help="An experime
 Example = Annotated[str | None, typer.Option(metavar="NAME", help="A shipped experiment instead.")]
 Out = Annotated[
     str | None,
-    typer.Option(
-        metavar="PATH", help="A figure (.png, .svg, .pdf), a report (.html), or a folder."
-    ),
+    typer.Option(metavar="PATH", help="A folder, or a .png, .svg, .pdf, .html, .nc or .csv file."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="The seed, in place of any other.")]
@@ -76,11 +75,16 @@ def run(
     threads: Threads = None,
     backend: Backend = "auto",
     scheduler: Scheduler = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Save the runs here, and go on from here.")
+    ] = None,
+    checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS")] = 60,
 ) -> None:
     """Simulate an experiment."""
     from diffusions.cli import running
 
-    running.run(file, example, running.Options(out, as_json, seed, threads, backend, scheduler))
+    options = running.Options(out, as_json, seed, threads, backend, scheduler)
+    running.run(file, example, options, checkpoint, checkpoint_every)
 
 
 @app.command()
@@ -127,3 +131,46 @@ def check(
     settings = dict(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)  # noqa: C408
     options = running.Options(out, as_json, seed, threads, backend, scheduler)
     raise typer.Exit(running.check(kind, parameters or [], integrator, settings, options))
+
+
+def _text(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+@app.command()
+def fit(
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, TSV or xlsx.")],
+    kind: Annotated[str | None, _text("KIND", "By default, all that suit the table.")] = None,
+    columns: Annotated[
+        str | None, _text("A,B,C", "The parts, in order. By default, those that sum to a whole.")
+    ] = None,
+    time: Annotated[str | None, _text("COLUMN", "The times of one series, to fit speeds.")] = None,
+    counts: Annotated[bool, typer.Option("--counts", help="Scale each row by its sum.")] = False,
+    zeros: Annotated[str, _text("RULE", "refuse, drop (the row) or replace.")] = "refuse",
+    drop_bad_rows: Annotated[
+        bool, typer.Option("--drop-bad-rows", help="Those with a missing cell or a wrong sum.")
+    ] = False,
+    search_orders: Annotated[
+        bool, typer.Option("--search-orders", help="Try every order of the parts.")
+    ] = False,
+    sheet: Annotated[str | None, _text("NAME", "Which sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _text("NAME", "In place of the one found.")] = None,
+    decimal: Annotated[str | None, _text("MARK", "The decimal mark, . or ,")] = None,
+    out: Annotated[
+        str | None, _text("PATH", "An experiment (.toml), a figure, or a folder for both.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit processes to a table of fractions, percentages or counts."""
+    from diffusions.cli import fitting
+    from diffusions.fitting.sample import Choices
+
+    choices = Choices(
+        columns=None if columns is None else next(csv.reader([columns], skipinitialspace=True), []),
+        time=time,
+        counts=counts,
+        zeros=zeros,
+        drop_bad_rows=drop_bad_rows,
+    )
+    reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    fitting.fit(table, kind, choices, reading, search_orders, out, as_json)

@@ -1,33 +1,34 @@
 """The commands that simulate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import attrs
-from rich.console import RenderableType
 
 from diffusions import registry
 from diffusions.arguments import as_seed
-from diffusions.cli.output import show, working
+from diffusions.cli.output import output_path, show_after_writing, working
 from diffusions.engine.advice import boundary_advice, step_advice, warn
 from diffusions.engine.cluster import connect
+from diffusions.engine.run import Run
 from diffusions.engine.simulation import Simulation
 from diffusions.errors import InputError, brief
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
+from diffusions.files.results import RESULT_TYPES, write_results
 from diffusions.files.values import from_argument
-from diffusions.files.writing import require_writable
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
 from diffusions.harness.trial import Candidate, Trial, carry_out_all
+from diffusions.model.moments import Moments
 from diffusions.report.data import report_data, run_data, series_data
-from diffusions.report.terminal import comparison_view, plain, run_view
+from diffusions.report.terminal import comparison_view, run_view
 from diffusions.theory.subject import Subject
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
-_FIGURE_TYPES = (".png", ".svg", ".pdf")
-_REPORT_TYPES = (".html", *_FIGURE_TYPES)
+_RUN_TYPES = (".png", ".svg", ".pdf", *RESULT_TYPES)
+_REPORT_TYPES = (".html", *_RUN_TYPES)
 
 
 @attrs.frozen
@@ -43,18 +44,26 @@ class Options:
         return nullcontext() if self.scheduler is None else connect(self.scheduler)
 
 
-def run(file: Path | None, example: str | None, options: Options) -> None:
+def run(
+    file: Path | None, example: str | None, options: Options, checkpoints: Path | None, every: float
+) -> None:
     with working(), options.client() as client:
-        name, members = _load(file, example, options)
-        figure = None if options.out is None else _output_path(options.out, name, _FIGURE_TYPES)
+        # A run that goes on from a checkpoint takes its seed from there.
+        name, members = _load(file, example, options, fresh_seed=checkpoints is None)
+        figure = None if options.out is None else output_path(options.out, name, _RUN_TYPES)
         simulations = [_simulation(member, options) for member in members]
         results, views, runs = [], [], []
-        for member, simulation in zip(members, simulations, strict=True):
+        for number, (member, simulation) in enumerate(zip(members, simulations, strict=True), 1):
             title = f"{member.label}, {member.integrator}"
             with located(member.place):
                 warn(step_advice(member.process, member.integrator, simulation.grid), title)
                 result = simulation.run(
-                    member.seed, threads=options.threads, client=client, label=title
+                    member.seed,
+                    threads=options.threads,
+                    client=client,
+                    label=title,
+                    checkpoint=checkpoints and checkpoints / f"run-{number}.npz",
+                    checkpoint_every=every,
                 )
             warn(boundary_advice(result), title)
             results.append(
@@ -70,21 +79,18 @@ def run(file: Path | None, example: str | None, options: Options) -> None:
             runs.append(result)
 
     def write(path: Path) -> None:
-        from diffusions.report.figure import write_figure
-        from diffusions.report.plots import Series
-
         pairs = zip(members, runs, strict=True)
-        write_figure(
-            [Series(m.label, m.integrator, r, Subject(m.process).moments) for m, r in pairs], path
-        )
+        _write([(m, run, Subject(m.process).moments, None) for m, run in pairs], path)
 
-    _finish({"results": results}, views, write, figure, options)
+    show_after_writing(
+        options.as_json, {"results": results}, views, {figure: write} if figure else {}
+    )
 
 
 def compare(file: Path | None, example: str | None, options: Options) -> int:
     with working():
         name, members = _load(file, example, options)
-    return _judge(members, _output_path(options.out or ".", name, _REPORT_TYPES), options)
+    return _judge(members, output_path(options.out or ".", name, _REPORT_TYPES), options)
 
 
 def check(
@@ -104,12 +110,15 @@ def check(
     with working():
         process = registry.create(kind, **parameters)
     member = Member(kind, kind, process, integrator, Settings(**given), as_seed(options.seed))
-    figure = None if options.out is None else _output_path(options.out, kind, _REPORT_TYPES)
+    figure = None if options.out is None else output_path(options.out, kind, _REPORT_TYPES)
     return _judge([member], figure, options)
 
 
 def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
-    candidates = {m.label: Candidate.of(m.label, m.process, as_seed(m.seed)) for m in members}
+    candidates = {
+        m.label: Candidate.of(m.label, m.process, as_seed(m.seed), m.settings.names)
+        for m in members
+    }
     trials = []
     with working():
         for m in members:
@@ -124,47 +133,46 @@ def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
     comparison = Comparison(tuple(reports))
 
     def write(path: Path) -> None:
-        from diffusions.report.figure import write_figure
-        from diffusions.report.plots import Series
-
         if path.suffix.lower() == ".html":
             comparison.write_html(path)
         else:
-            write_figure([Series.of(report) for report in reports if report.run], path)
+            pairs = zip(members, reports, strict=True)
+            _write(
+                [(m, r.run, r.invariant_moments, r.exact_moments) for m, r in pairs if r.run], path
+            )
 
     if figure is not None and figure.suffix.lower() != ".html" and not any(r.run for r in reports):
         figure = None
     data = {"verdict": comparison.verdict, "results": [report_data(report) for report in reports]}
-    _finish(data, [comparison_view(comparison)], write, figure, options)
+    show_after_writing(
+        options.as_json, data, [comparison_view(comparison)], {figure: write} if figure else {}
+    )
     return _EXIT_STATUS[comparison.verdict]
 
 
-def _finish(
-    data: dict[str, Any],
-    views: list[RenderableType],
-    write: Callable[[Path], None],
-    path: Path | None,
-    options: Options,
-) -> None:
-    """The numbers are shown even if the file cannot be written."""
-    written = None
-    try:
-        if path is not None:
-            write(path)
-            written = str(path)
-            views.append(plain(f"Wrote {written}"))
-    finally:
-        show(options.as_json, {**data, "file": written}, *views)
+def _write(runs: list[tuple[Member, Run, Moments | None, Moments | None]], path: Path) -> None:
+    """Each run comes with its invariant moments and its exact curves."""
+    if path.suffix.lower() in RESULT_TYPES:
+        write_results({f"{m.label}, {m.integrator}": run for m, run, *_ in runs}, path)
+        return
+    from diffusions.report.figure import write_figure
+    from diffusions.report.plots import Series
+
+    write_figure(
+        [Series(m.label, m.integrator, run, limit, curves) for m, run, limit, curves in runs], path
+    )
 
 
-def _load(file: Path | None, example: str | None, options: Options) -> tuple[str, list[Member]]:
+def _load(
+    file: Path | None, example: str | None, options: Options, fresh_seed: bool = True
+) -> tuple[str, list[Member]]:
     if file is not None and example is None:
         name, members = file.stem, read_experiment(file)
     elif example is not None and file is None:
         name, members = example, parse_experiment(registry.find_experiment(example), example)
     else:
         raise InputError("Give either an experiment FILE or --example NAME.")
-    seed = as_seed(options.seed)
+    seed = as_seed(options.seed) if fresh_seed else options.seed
     return name, [
         member
         if member.seed is not None and options.seed is None
@@ -182,13 +190,3 @@ def _simulation(member: Member, options: Options) -> Simulation:
         return Simulation.prepare(
             member.process, integrator=member.integrator, backend=options.backend, **settings
         )
-
-
-def _output_path(out: str, name: str, types: tuple[str, ...]) -> Path:
-    path = Path(out)
-    if path.is_dir() or not path.suffix or out.endswith(("/", "\\")):
-        path /= f"{name}.png"
-    elif path.suffix.lower() not in types:
-        raise InputError(f"--out {out}: it must be a folder, or end in {', '.join(types)}.")
-    require_writable(path)
-    return path

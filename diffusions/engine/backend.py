@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusions.arguments import Array
 from diffusions.engine.grid import Window
@@ -14,6 +15,7 @@ from diffusions.engine.statistics import Summary
 from diffusions.errors import SimulationError, brief
 from diffusions.integrators.boundary import Boundary
 
+Memory: TypeAlias = dict[str, NDArray[Any]]
 Reader: TypeAlias = Callable[[range], Array]
 """Gives the starting states of a range of particles."""
 
@@ -66,6 +68,14 @@ class Block(ABC):
         records themselves (records, K, particles). Any increments are (steps, particles, M).
         """
 
+    def save(self) -> Memory:
+        """Copies of all that the next step depends on, laid out alike on every processor."""
+        return {"state": self.state.copy(), "time_off": self.time_off.copy()}
+
+    @abstractmethod
+    def restore(self, memory: Memory) -> None:
+        """Take back what `save` gave."""
+
     def take_counts(self) -> tuple[int, Counter[str]]:
         """The boundary events and a sampler's counts, since they were last taken."""
         taken = self.boundary_events, self.counts
@@ -82,6 +92,11 @@ class Backend(ABC):
     def summarizes(self) -> bool:
         """Whether a block can summarize a record without holding its states."""
         return False
+
+    @property
+    def layout(self) -> object:
+        """Back ends with equal layouts can take over each other's blocks."""
+        return type(self), self.boundary.absorbing
 
     @abstractmethod
     def block_end(self, first: int, particles: int) -> int:

@@ -59,7 +59,7 @@ class Driver:
     _caller: int = attrs.field(init=False, factory=threading.get_ident)
     _stop: threading.Event = attrs.field(init=False, factory=threading.Event)
     _lock: threading.Lock = attrs.field(init=False, factory=threading.Lock)
-    _particle_steps: int = attrs.field(init=False, default=0)
+    particle_steps: int = attrs.field(init=False, default=0)
 
     def run(self, spans: Iterable[range], start: Reader, seed: int) -> Tally:
         """Each block is made when its turn comes, and dropped at t_end."""
@@ -73,7 +73,7 @@ class Driver:
         with closing(self._in_order(work, iter(items))) as tallies:
             return reduce(Tally.merged, tallies)
 
-    def advance(self, block: Block, span: range) -> Tally:
+    def advance(self, block: Block, span: range, begin: int = 0, end: int | None = None) -> Tally:
         rows, K = self.outputs.rows(span), self.backend.boundary.domain.dim
         most_steps = self.backend.steps_per_call(len(span))
         if self.increments is not None:
@@ -81,8 +81,8 @@ class Driver:
         keep_states = bool(self.extras or self.outputs.kept)
         in_a_record = K * len(span) if keep_states or not self.backend.summarizes else K * K
         summaries: list[Summary] = []
-        recorded = self.grid.first_record
-        for window in self.grid.windows(most_steps, 1 + _RECORD_BUFFER // in_a_record):
+        recorded = int(self.grid.recorded[: self.grid.legs_within(begin)].sum())
+        for window in self.grid.windows(most_steps, 1 + _RECORD_BUFFER // in_a_record, begin, end):
             if self._stop.is_set():
                 raise _Stopped
             steps = int(window.steps.sum())
@@ -99,9 +99,9 @@ class Driver:
                 summaries.append(summary)
             recorded += len(summary.mean)
             with self._lock:
-                self._particle_steps += steps * len(span)
+                self.particle_steps += steps * len(span)
             if threading.get_ident() == self._caller:
-                self.show(self._particle_steps)
+                self.show(self.particle_steps)
         self.outputs.finish(span, block)
         return Tally(Summary.joined(summaries), *block.take_counts())
 
@@ -119,7 +119,7 @@ class Driver:
                         return
                     if wait([pending[0]], _POLL_SECONDS).done:
                         yield pending.popleft().result()
-                    self.show(self._particle_steps)
+                    self.show(self.particle_steps)
             except BaseException:
                 self._stop.set()
                 pool.shutdown(cancel_futures=True)

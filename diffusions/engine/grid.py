@@ -32,8 +32,6 @@ class TimeGrid:
     ends: NDArray[np.int64]
     dt: Array
     recorded: Mask
-    first_step: int = 0
-    first_record: int = 0
 
     @classmethod
     def build(cls, t_end: float, dt: float | None, save_at: ArrayLike | None) -> Self:
@@ -65,17 +63,24 @@ class TimeGrid:
     def time_after(self, steps: int) -> float:
         return float(np.diff(np.minimum(self.ends, steps), prepend=0) @ self.dt)
 
-    def windows(self, most_steps: int, most_records: int) -> Iterator[Window]:
-        """The whole run, in pieces short enough to stop between and small enough to record."""
-        leg, done = 0, self.first_step
-        while leg < len(self.ends):
-            reach = int(np.searchsorted(self.ends, done + most_steps, side="right"))
-            stop = min(reach, leg + 2 * most_records)
+    def legs_within(self, steps: int) -> int:
+        """How many legs are over after so many steps. One of no steps at the start is not yet."""
+        return int(np.searchsorted(self.ends, steps, side="right")) if steps else 0
+
+    def windows(
+        self, most_steps: int, most_records: int, begin: int = 0, end: int | None = None
+    ) -> Iterator[Window]:
+        """These steps, in pieces short enough to stop between and small enough to record."""
+        end = self.steps if end is None else end
+        leg, done = self.legs_within(begin), begin
+        while done < end or leg < self.legs_within(end):
+            reach = min(done + most_steps, end)
+            stop = min(self.legs_within(reach), leg + 2 * most_records)
             if stop == leg:
                 yield Window(
-                    done, np.array([most_steps]), self.dt[leg : leg + 1], np.zeros(1, bool)
+                    done, np.array([reach - done]), self.dt[leg : leg + 1], np.zeros(1, bool)
                 )
-                done += most_steps
+                done = reach
             else:
                 steps = np.diff(self.ends[leg:stop], prepend=done)
                 yield Window(done, steps, self.dt[leg:stop], self.recorded[leg:stop])

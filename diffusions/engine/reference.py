@@ -1,5 +1,6 @@
 """The plain NumPy back end: the reference, the fallback, and where samplers run."""
 
+import json
 from abc import abstractmethod
 
 import attrs
@@ -7,7 +8,7 @@ import numpy as np
 
 from diffusions.arguments import Array, Mask
 from diffusions.engine import streams
-from diffusions.engine.backend import Backend, Block, FatalStep, Reader
+from diffusions.engine.backend import Backend, Block, FatalStep, Memory, Reader
 from diffusions.engine.grid import Window
 from diffusions.engine.statistics import Summary
 from diffusions.errors import InputError
@@ -62,6 +63,9 @@ class _NumpyBlock(Block):
     def time_off(self) -> Array:
         return self.clocks
 
+    def restore(self, memory: Memory) -> None:
+        self.state[...], self.clocks[...] = memory["state"], memory["time_off"]
+
     @abstractmethod
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         """The next states, before the boundary rule."""
@@ -115,6 +119,14 @@ class _SchemeBlock(_NumpyBlock):
         words = streams.generator_states(seed, span.start, len(span))
         self.normals = streams.Normals(words, backend.noise_dim)
 
+    def save(self) -> Memory:
+        normals = self.normals
+        return super().save() | {"words": normals.words.T.copy(), "shared": normals.shared.T.copy()}
+
+    def restore(self, memory: Memory) -> None:
+        super().restore(memory)
+        self.normals.words[...], self.normals.shared[...] = memory["words"].T, memory["shared"].T
+
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         if dW is None:
             dW = self.normals.draw(step) * np.sqrt(dt)
@@ -129,6 +141,18 @@ class _SamplerBlock(_NumpyBlock):
         full = start(range(span.start, backend.block_end(span.start, span.stop)))
         super().__init__(backend, backend.boundary.trim(np.asfortranarray(full)), len(span))
         self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, span.start)
+
+    def save(self) -> Memory:
+        # Text of a fixed width, so that every block's has the same type.
+        generator = np.array([json.dumps(self.rng.bit_generator.state)], dtype="U256")
+        return super().save() | {"spare": self.spare.copy(), "generator": generator}
+
+    def restore(self, memory: Memory) -> None:
+        super().restore(memory)
+        self.spare, self.rng.bit_generator.state = (
+            memory["spare"],
+            json.loads(memory["generator"][0]),
+        )
 
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         after, counts = self.backend.draw(y.copy(order="F"), dt, self.rng)

@@ -1,11 +1,15 @@
 """The result of a simulation."""
 
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.engine.setup import Setup
 from diffusions.engine.statistics import Axes, Histogram
 from diffusions.errors import InputError
 from diffusions.integrators.boundary import Boundary
@@ -18,6 +22,8 @@ class Run:
 
     times: Array
     """(T,)."""
+    names: tuple[str, ...]
+    """Of the coordinates, and on a simplex of the last part too."""
     mean: Array
     """(T, K)."""
     covariance: Array
@@ -46,6 +52,21 @@ class Run:
     """What a sampler counted, summed over particles and steps."""
     seed: int
     """Pass it as `rng` to repeat the run."""
+
+    setup: Setup
+    """With `seed` and `backend`, all that repeats the run."""
+
+    def to_xarray(self) -> Any:
+        """Everything, as an `xarray.Dataset` with named dimensions."""
+        from diffusions.files.netcdf import to_dataset
+
+        return to_dataset(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Everything to a .nc file, which `load` reads back, or the moments to a .csv file."""
+        from diffusions.files.results import write_results
+
+        write_results({self.setup.kind: self}, Path(path))
 
     def __repr__(self) -> str:
         return (

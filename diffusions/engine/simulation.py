@@ -1,108 +1,40 @@
-"""`simulate`: check the arguments, choose a back end, and run."""
+"""A prepared run: its arguments checked and its back end chosen."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import reduce
 from itertools import islice, starmap
+from pathlib import Path
 from typing import Any, Self
 
 import attrs
+import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions import arguments
 from diffusions.arguments import Array, RandomSource
 from diffusions.engine import cluster
-from diffusions.engine.advice import boundary_advice, step_advice, warn
 from diffusions.engine.backend import Backend
+from diffusions.engine.checkpoints import Checkpoint
 from diffusions.engine.choice import Recipe, serving_integrator
 from diffusions.engine.driver import IN_FLIGHT, Driver, Tally
 from diffusions.engine.grid import TimeGrid
 from diffusions.engine.outputs import Outputs, require_memory
 from diffusions.engine.progress import progress_display
 from diffusions.engine.run import Run, fates
+from diffusions.engine.setup import Setup, parameters_of
 from diffusions.engine.start import Start
-from diffusions.engine.statistics import Axes, Extras, Histogram
+from diffusions.engine.statistics import Extras, Histogram
 from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator, Sampler, needs_dt
 from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
-from diffusions.registry import name_of
+from diffusions.model.domains import names_in
+from diffusions.model.points import interior_points
+from diffusions.registry import __version__, name_of
 
 DEFAULT_PARTICLES = 10_000
 _NO_EXTRAS = Extras()
-
-
-def simulate(
-    process: Diffusion,
-    start: ArrayLike | str,
-    *,
-    t_end: float,
-    dt: float | None = None,
-    particles: int | None = None,
-    integrator: str | Integrator = "euler-maruyama",
-    boundary: str = "clip",
-    save_at: ArrayLike | None = None,
-    keep_paths: bool = False,
-    keep_final: bool = True,
-    higher_moments: bool = False,
-    histograms: Mapping[Axes, ArrayLike] | None = None,
-    rng: RandomSource = None,
-    threads: int | None = None,
-    backend: str = "auto",
-    increments: ArrayLike | None = None,
-    client: Any = None,
-    progress: bool = False,
-) -> Run:
-    """Advance an ensemble of particles from time 0 to `t_end`.
-
-    Args:
-        start: One point, one for each particle (particles, K), or "invariant" for exact draws.
-            On a simplex, a point may give all K + 1 parts.
-        dt: The step. One is cut short only to land on `t_end` or on a time in `save_at`.
-            The integrator "exact" needs none.
-        particles: By default the rows of `start` or `increments`, else 10,000.
-        integrator: A registered name, or an instance.
-        boundary: What a step that leaves the domain gets: "clip", "reflect" or "raise".
-        save_at: Increasing times to record. By default about 100, with 0 and `t_end`.
-        keep_paths: Keep every state at every recorded time, and not only their moments.
-        keep_final: If False, memory does not grow with the number of particles.
-        higher_moments: Also record each coordinate's third and fourth central moments.
-        histograms: Also record these. A key is a coordinate, from 0, or a pair of them. Its value
-            is a number of equal bins across the domain, or their edges.
-        rng: An int, a SeedSequence or a Generator.
-        threads: By default, the cores that this process may use. Results do not depend on it.
-        backend: "compiled", "numpy", or "auto", which warns if it has to fall back on NumPy.
-        increments: Your own dW, (steps, particles, M), in place of random ones.
-        client: A `dask.distributed.Client`, whose workers then run the particles.
-        progress: Show progress on standard error.
-    """
-    simulation = Simulation.prepare(
-        process,
-        start,
-        t_end=t_end,
-        dt=dt,
-        particles=particles,
-        integrator=integrator,
-        boundary=boundary,
-        save_at=save_at,
-        backend=backend,
-        increments=increments,
-    )
-    warn(step_advice(process, integrator, simulation.grid))
-    label = name_of(process) if progress else None
-    kept = range(len(simulation.grid.times)) if keep_paths else None
-    extras = Extras.read(process.domain, higher_moments, histograms)
-    run = simulation.run(
-        rng,
-        threads=threads,
-        kept=kept,
-        keep_final=keep_final,
-        extras=extras,
-        client=client,
-        label=label,
-    )
-    warn(boundary_advice(run))
-    return run
 
 
 @attrs.frozen(eq=False)
@@ -115,6 +47,8 @@ class Simulation:
     increments: Array | None
     recipe: Recipe
     backend: Backend
+    names: tuple[str, ...]
+    setup: Setup
 
     @classmethod
     def prepare(
@@ -130,6 +64,7 @@ class Simulation:
         save_at: ArrayLike | None = None,
         backend: str | Backend = "auto",
         increments: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
     ) -> Self:
         require_process(process)
         require_hook_shapes(process)
@@ -148,7 +83,20 @@ class Simulation:
         if not isinstance(backend, Backend):
             backend = Recipe(process, method, boundary, backend).build(count)
         name = "auto" if isinstance(method, Sampler) else backend.name
-        return cls(origin, grid, count, dW, Recipe(process, method, boundary, name), backend)
+        setup = Setup(
+            kind=name_of(process),
+            parameters=parameters_of(process),
+            integrator=name_of(method),
+            boundary=boundary,
+            start=origin.source if isinstance(origin.source, np.ndarray) else "invariant",
+            t_end=t_end,
+            dt=dt,
+            save_at=None if save_at is None else grid.times,
+            increments=dW,
+            version=__version__,
+        )
+        recipe = Recipe(process, method, boundary, name)
+        return cls(origin, grid, count, dW, recipe, backend, names_in(process.domain, names), setup)
 
     def run(
         self,
@@ -159,28 +107,63 @@ class Simulation:
         keep_final: bool = True,
         extras: Extras = _NO_EXTRAS,
         client: Any = None,
+        checkpoint: Path | None = None,
+        checkpoint_every: float = 60,
         label: str | None = None,
     ) -> Run:
         """`paths` gets the records whose numbers are in `kept`. With a label, progress is shown."""
         threads, seed = thread_count(threads, self.backend, self.particles), arguments.as_seed(rng)
-        self._require_memory(threads, len(kept or ()), keep_final, extras)
+        self._require_memory(threads, len(kept or ()), keep_final, extras, checkpoint is not None)
         outputs = Outputs.allocate(range(self.particles), self.backend.boundary, keep_final, kept)
+        store = None
+        if checkpoint is not None:
+            if client is not None:
+                raise InputError("A checkpoint is for a run on one machine: leave out the cluster.")
+            identity = self._identity(None if rng is None else seed, outputs, extras)
+            store = Checkpoint.open(
+                checkpoint, arguments.as_positive("checkpoint_every", checkpoint_every), identity
+            )
+            seed = seed if store.identity["seed"] is None else store.identity["seed"]
+        spans, start = self.backend.spans(self.particles), self.start.reader(seed)
         with progress_display(label, self.particles * self.grid.steps) as show:
+            driver = Driver(
+                self.backend, self.grid, outputs, extras, threads, show, self.increments
+            )
             if client is not None:
                 tally = self._on_cluster(client, seed, outputs, extras, show)
+            elif store is not None:
+                tally = store.run(
+                    driver, {s: self.backend.block(start, s, seed) for s in spans}, seed
+                )
             else:
-                driver = Driver(
-                    self.backend, self.grid, outputs, extras, threads, show, self.increments
-                )
-                tally = driver.run(
-                    self.backend.spans(self.particles), self.start.reader(seed), seed
-                )
+                tally = driver.run(spans, start, seed)
+        return self._result(tally, outputs, extras, seed)
+
+    def _identity(self, seed: int | None, outputs: Outputs, extras: Extras) -> dict[str, Any]:
+        setup = attrs.asdict(self.setup, filter=attrs.filters.exclude("version"), recurse=False)
+        process = self.recipe.process
+        y = interior_points(process.domain, 2)
+        # For a process whose parameters are not known by name. Rounded, as processors differ.
+        hooks = np.append(process.drift(y), process.noise(y, np.ones((2, process.noise_dim))))
+        return setup | {
+            "particles": self.particles,
+            "backend": self.backend.name,
+            "seed": seed,
+            "process": hooks.astype(np.float32),
+            "keep_paths": outputs.paths is not None,
+            "higher_moments": extras.higher_moments,
+            "histograms": [(np.asarray(key), edges) for key, edges in extras.edges.items()],
+        }
+
+    def _result(self, tally: Tally, outputs: Outputs, extras: Extras, seed: int) -> Run:
         summary = tally.summary
         lost_at, fixed_at = fates(self.backend.boundary, outputs.absorbed_at)
         powers = () if summary.powers is None else summary.powers.swapaxes(0, 1) / self.particles
         counted = zip(extras.edges.items(), summary.counts, strict=True)
         return Run(
             times=self.grid.times,
+            names=self.names,
+            setup=self.setup,
             mean=summary.mean,
             covariance=summary.covariance,
             central_moments=dict(enumerate(powers, start=3)),
@@ -222,12 +205,18 @@ class Simulation:
         with closing(cluster.results_in_order(client, tasks)) as results:
             return reduce(Tally.merged, starmap(include, results))
 
-    def _require_memory(self, threads: int, kept: int, keep_final: bool, extras: Extras) -> None:
+    def _require_memory(
+        self, threads: int, kept: int, keep_final: bool, extras: Extras, all_at_once: bool
+    ) -> None:
         K, faces = self.start.domain.dim, len(self.backend.boundary.absorbing)
         at_the_end = K + (faces + 4 * (K + 1) if faces else 0)
         at_a_time = (K * (K + 3) + extras.numbers_at_a_time()) * (3 + IN_FLIGHT * threads)
         require_memory(
             {
+                ("the checkpoint", "Use fewer particles, or none."): self.particles
+                * 4
+                * (K + 5)
+                * all_at_once,
                 ("the final states", "Use keep_final=False, or fewer particles."): self.particles
                 * at_the_end
                 * keep_final,

@@ -50,11 +50,15 @@ class Start:
         """Past the last of the caller's rows, it repeats that row."""
         source = self.source
         if isinstance(source, np.ndarray):
-            if source.ndim == 2:
-                return lambda span: source.take(
-                    np.arange(span.start, span.stop) - self.first, axis=0, mode="clip"
-                )
-            return lambda span: np.tile(source, (len(span), 1))
+            rows, first = np.atleast_2d(source), self.first
+
+            def from_rows(span: range) -> Array:
+                given = rows[span.start - first : span.stop - first] if source.ndim == 2 else rows
+                y = np.empty((len(span), rows.shape[1]), order="F")
+                y[: len(given)], y[len(given) :] = given, given[-1]
+                return y
+
+            return from_rows
 
         # Neighbouring blocks of particles share a block of draws.
         draws = lru_cache(maxsize=8)(partial(_draw, source, self.domain, seed))

@@ -1,6 +1,7 @@
 """Experiment files: TOML that says which processes to run, and how."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,11 +12,14 @@ import attrs
 
 from diffusions import registry
 from diffusions.arguments import as_count
+from diffusions.engine.advice import warn
 from diffusions.errors import InputError, brief, describe, unknown
-from diffusions.files.values import with_numbers
+from diffusions.files.text import decode, read_bytes
+from diffusions.files.values import TOO_DEEP, with_numbers
 from diffusions.harness.settings import Settings
 from diffusions.model.diffusion import Diffusion
 
+_MOST_MEGABYTES = 5
 _RUN_KEYS = tuple(attrs.fields_dict(Settings))
 _SHARED_KEYS = (*_RUN_KEYS, "seed", "integrators")
 
@@ -33,19 +37,21 @@ class Member:
 
 
 def read_experiment(path: Path) -> list[Member]:
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    data = read_bytes(path, _MOST_MEGABYTES)
+    with located(str(path)):
+        text, note = decode(data)
+    warn(note, str(path))
     return parse_experiment(text, str(path))
 
 
 def parse_experiment(text: str, source: str) -> list[Member]:
     with located(source):
+        if re.search(r"(?m)^[ \t\[]*(?:[\w\"' -]+\.){20}", text):
+            raise InputError(TOO_DEEP)
         try:
             document = tomllib.loads(text)
+        except RecursionError:
+            raise InputError(TOO_DEEP) from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"This is not valid TOML: {error}.") from error
         _require_known(document, (*_SHARED_KEYS, "process"))
@@ -74,7 +80,7 @@ def _members(table: dict[str, Any], place: str, number: int, taken: set[str]) ->
         if near := difflib.get_close_matches("kind", [key.lower() for key in table], n=1):
             raise unknown("key", near[0], ["kind"])
         raise InputError(f"kind is missing. Choose from: {', '.join(registry.available())}.")
-    kind = table["kind"]
+    kind = registry.registered_name(table["kind"])
     _require_known(table, (*registry.parameter_names(kind), "kind", "label", *_SHARED_KEYS))
     del table["kind"]
     label = table.pop("label", f"{kind} {number}" if kind in taken else kind)
@@ -83,11 +89,15 @@ def _members(table: dict[str, Any], place: str, number: int, taken: set[str]) ->
     integrators = table.pop("integrators", ["euler-maruyama"])
     if not isinstance(integrators, list) or not integrators:
         raise InputError(f"integrators = {brief(integrators)}: it must be a list of names.")
-    values = {key: with_numbers(key, value) for key, value in table.items()}
+    values = {key: v if key == "names" else with_numbers(key, v) for key, v in table.items()}
+    values |= {
+        k: values[k].lower() for k in ("boundary", "start") if isinstance(values.get(k), str)
+    }
     seed = as_count("seed", values.pop("seed"), least=0) if "seed" in values else None
     settings = Settings(**{key: values.pop(key) for key in _RUN_KEYS if key in values})
     process = registry.create(kind, **values)
-    return [Member(place, label, process, name, settings, seed) for name in integrators]
+    names = [registry.registered_name(name, integrator=True) for name in integrators]
+    return [Member(place, label, process, name, settings, seed) for name in names]
 
 
 def _require_known(table: Mapping[str, Any], known: Collection[str]) -> None:

@@ -7,11 +7,16 @@ from typing import Any
 
 from diffusions.errors import InputError, brief
 
+_DEEPEST = 20
+TOO_DEEP = f"Its lists or tables are nested deeper than the limit of {_DEEPEST}."
 
-def with_numbers(name: str, value: Any) -> Any:
+
+def with_numbers(name: str, value: Any, depth: int = 0) -> Any:
     """`value` with each fraction in quotes worked out. Other text stays as it is."""
     if isinstance(value, list):
-        return [with_numbers(name, item) for item in value]
+        if depth == _DEEPEST:
+            raise InputError(TOO_DEEP)
+        return [with_numbers(name, item, depth + 1) for item in value]
     number = _from_text(value) if isinstance(value, str) else value
     if isinstance(number, float) and not math.isfinite(number):
         raise InputError(f"{name} has {brief(value)}: every number must be finite, and not NaN.")

@@ -23,6 +23,7 @@ def check(
     dt: float | None = None,
     particles: int | None = None,
     boundary: str = "clip",
+    names: Sequence[str] | None = None,
     rng: RandomSource = None,
     threads: int | None = None,
     backend: str = "auto",
@@ -33,8 +34,10 @@ def check(
 
     The arguments are those of `simulate`. What is left out is picked from the process's rates.
     """
-    settings = Settings(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)
-    candidate = Candidate.of(None, process, as_seed(rng))
+    settings = Settings(
+        start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary, names=names
+    )
+    candidate = Candidate.of(None, process, as_seed(rng), names)
     return Trial.prepare(candidate, integrator, settings, backend).carry_out(
         threads, progress, client
     )
@@ -49,6 +52,7 @@ def compare(
     dt: float | None = None,
     particles: int | None = None,
     boundary: str = "clip",
+    names: Sequence[str] | None = None,
     rng: RandomSource = None,
     threads: int | None = None,
     backend: str = "auto",
@@ -62,9 +66,13 @@ def compare(
         )
     if isinstance(integrators, str | Integrator) or not integrators:
         raise InputError(f"integrators = {brief(integrators)}: it must be a list of at least one.")
-    settings = Settings(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)
+    settings = Settings(
+        start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary, names=names
+    )
     seed = as_seed(rng)
-    candidates = [Candidate.of(str(label), process, seed) for label, process in processes.items()]
+    candidates = [
+        Candidate.of(str(label), process, seed, names) for label, process in processes.items()
+    ]
     trials = [
         Trial.prepare(candidate, integrator, settings, backend)
         for candidate in candidates

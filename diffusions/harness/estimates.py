@@ -12,6 +12,7 @@ from diffusions.harness.findings import (
     Verdict,
     overall,
 )
+from diffusions.model.domains import part_names
 from diffusions.model.moments import Moments
 
 FEWEST_PARTICLES = 30
@@ -24,10 +25,10 @@ def entries(K: int) -> list[tuple[int, ...]]:
     return [*((i,) for i in range(K)), *second]
 
 
-def moment_names(K: int) -> list[str]:
+def moment_names(names: Sequence[str], K: int) -> list[str]:
     return [
         ("mean", "var", "cov")[len(entry) + len(set(entry)) - 2]
-        + "".join(f" y{i + 1}" for i in dict.fromkeys(entry))
+        + "".join(f" {names[i]}" for i in dict.fromkeys(entry))
         for entry in entries(K)
     ]
 
@@ -53,7 +54,12 @@ def moment_terms(y: Array, about: Array) -> Iterator[Array]:
 
 
 def estimate_moments(
-    y: Array, exact: Moments, alarm_rate: float, allowance: float, scales: Array | None = None
+    y: Array,
+    exact: Moments,
+    alarm_rate: float,
+    allowance: float,
+    scales: Array | None = None,
+    names: Sequence[str] | None = None,
 ) -> list[tuple[Estimate, float]]:
     """Each moment of the states `y`, with its resolution as a share of its scale."""
     from scipy.special import stdtrit
@@ -67,7 +73,11 @@ def estimate_moments(
     scales = own_scales if scales is None else scales
     judged = []
     for k, (name, terms) in enumerate(
-        zip(moment_names(K), moment_terms(y, y.mean(axis=0)), strict=True)
+        zip(
+            moment_names(part_names(None, K) if names is None else names, K),
+            moment_terms(y, y.mean(axis=0)),
+            strict=True,
+        )
     ):
         mean = float(terms.mean())
         simulated, centered = mean if k < K else mean * n / max(n - 1, 1), terms - mean

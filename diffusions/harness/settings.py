@@ -1,5 +1,7 @@
 """How a check runs a process: as the caller says, and otherwise as the process's rates suggest."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +29,7 @@ class Settings:
     dt: float | None = None
     particles: int | None = None
     boundary: str = "clip"
+    names: Sequence[str] | None = None
 
     def completed(self, subject: Subject, budget: float, is_exact: bool) -> "Settings":
         """On a short budget the step grows a little, then particles go, then it grows on."""

@@ -22,6 +22,7 @@ from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Settings
 from diffusions.integrators.base import Integrator, Sampler, is_exact
 from diffusions.model.diffusion import Diffusion, require_process
+from diffusions.model.domains import names_in
 from diffusions.registry import name_of
 from diffusions.theory.subject import Subject
 
@@ -34,9 +35,14 @@ class Candidate:
     study: LawStudy
 
     @classmethod
-    def of(cls, label: str | None, process: Diffusion, seed: int) -> Self:
+    def of(
+        cls, label: str | None, process: Diffusion, seed: int, names: Sequence[str] | None = None
+    ) -> Self:
         require_process(process)
-        return cls(name_of(process) if label is None else label, LawStudy(Subject(process), seed))
+        names_in(process.domain, names)
+        return cls(
+            name_of(process) if label is None else label, LawStudy(Subject(process, names), seed)
+        )
 
     @cached_property
     def basics(self) -> dict[str, Outcome]:
@@ -165,7 +171,7 @@ def carry_out_all(
 
 def _remotely(label: str, recipe: Recipe, given: Settings, seed: int) -> Report:
     trial = Trial.prepare(
-        Candidate.of(label, recipe.process, seed), recipe.method, given, recipe.backend
+        Candidate.of(label, recipe.process, seed, given.names), recipe.method, given, recipe.backend
     )
     # The exact draws are large, and can be made again from the seed.
     return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Subject(recipe.process), seed))

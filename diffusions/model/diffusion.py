@@ -1,7 +1,7 @@
 """The interface behind which every process stands."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -21,6 +21,12 @@ class Diffusion(ABC):
     """
 
     __slots__ = ()
+
+    law_family: ClassVar[type[Law] | None] = None
+    """`BetaLaw`, `DirichletLaw` or `GeneralizedDirichletLaw`, if `create` builds this process from
+    that law's parameters. It can then be fitted to data, and built from moments."""
+    speed_parameter: ClassVar[str | None] = None
+    """The parameter, if any, that scales the drift and B and leaves the law unchanged."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         process = super().__new__(cls)

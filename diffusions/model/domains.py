@@ -1,6 +1,7 @@
 """Where a process lives: a simplex or a box."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import cast
 
@@ -13,6 +14,37 @@ from diffusions.errors import InputError, brief
 
 ROUNDING = 1e-12
 """How far outside a point may be, as a share of the domain's size, and still count as inside."""
+
+LARGEST_DIM = 5000
+"""A covariance matrix of this size already takes 200 MB."""
+
+
+def part_names(names: Sequence[str] | None, count: int, optional: int = 0) -> tuple[str, ...]:
+    """`count` different names, of which the last `optional` may be left to their defaults."""
+    defaults = tuple(f"y{i + 1}" for i in range(count))
+    if names is None:
+        return defaults
+    given = () if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+    full = (*given, *defaults[len(given) :])
+    if not (
+        count - optional <= len(given) <= count
+        and all(isinstance(n, str) for n in given)
+        and len(set(full)) == count
+    ):
+        raise InputError(f"names = {brief(names)}: it needs {count} different names.")
+    return tuple(map(str, full))
+
+
+def names_in(domain: "Domain", names: Sequence[str] | None) -> tuple[str, ...]:
+    """One for each coordinate, and on a simplex one for the last part."""
+    last = isinstance(domain, Simplex)
+    return part_names(names, domain.dim + last, optional=last)
+
+
+def _require_dim(dim: int) -> int:
+    if dim > LARGEST_DIM:
+        raise InputError(f"K = {dim:,} is over the limit of {LARGEST_DIM:,} coordinates.")
+    return dim
 
 
 def as_numeric(name: str, value: ArrayLike) -> Array:
@@ -68,7 +100,7 @@ class Simplex(Domain):
     _dim: int
 
     def __init__(self, dim: int) -> None:
-        object.__setattr__(self, "_dim", as_count("dim", dim))
+        object.__setattr__(self, "_dim", _require_dim(as_count("dim", dim)))
 
     def __repr__(self) -> str:
         return f"Simplex({self.dim})"
@@ -110,6 +142,7 @@ class Box(Domain):
                 f"low = {brief(low)} and high = {brief(high)}: a box needs one of each for "
                 "every coordinate, with low below high."
             )
+        _require_dim(low.size)
         object.__setattr__(self, "low", low)
         object.__setattr__(self, "high", high)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, require_within
+from diffusions.arguments import Array, as_floats, require_within
 from diffusions.errors import InputError, brief
 from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric
 
@@ -47,7 +47,7 @@ def interior_points(domain: Domain, count: int) -> Array:
 
 
 def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
-    y, margins = read_points(domain, name, value)
+    y, margins = read_points(domain, name, np.asfortranarray(as_floats(name, value)))
     if y.ndim > 2 or not y.size:
         raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
     for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
@@ -72,18 +72,18 @@ def scattered_points(domain: Domain, count: int) -> Array:
     return points
 
 
-def faces(domain: Domain, count: int) -> Iterator[tuple[str, Array, Array]]:
-    """For each face, its name, points (count, K) exactly on it, and the gradient of its margin."""
+def faces(domain: Domain, count: int) -> Iterator[tuple[tuple[int, float], Array, Array]]:
+    """For each face, its part and bound, points (count, K) on it, and its margin's gradient."""
     y, K = interior_points(domain, count), domain.dim
     if isinstance(domain, Box):
         for bounds, sign in ((domain.low, 1), (domain.high, -1)):
             for i, unit in enumerate(np.eye(K)):
                 normal = sign * unit / (domain.high - domain.low)
-                yield f"y{i + 1} = {bounds[i]:g}", np.where(unit, bounds, y), normal
+                yield (i, bounds[i]), np.where(unit, bounds, y), normal
         return
     for i, unit in enumerate(np.eye(K + 1)):
         sums = np.cumsum(domain.margins(y) * (1 - unit), axis=-1)
-        yield f"y{i + 1} = 0", exact_parts(sums), unit[:-1] - unit[-1]
+        yield (i, 0), exact_parts(sums), unit[:-1] - unit[-1]
 
 
 def exact_parts(sums: Array) -> Array:

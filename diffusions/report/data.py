@@ -18,6 +18,7 @@ def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:
         **given,
         **{name: run and getattr(run, name) for name in tallies},
         "particles": run.particles if run else settings.particles,
+        "names": run.names if run else settings.names,
         "seed": seed,
         "lost": run and absorbed_shares(run.lost_at),
         "fixed": run and absorbed_shares(run.fixed_at),

@@ -8,9 +8,8 @@ from typing import Any, get_args
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from diffusions.errors import printable
-from diffusions.files.writing import replacing
-from diffusions.report.plots import Series, Which, draw_moments
+from diffusions.report.plots import Series, Which, as_label, draw_moments
+from diffusions.writing import replacing
 
 
 def write_figure(series: Sequence[Series], path: Path) -> None:
@@ -33,17 +32,17 @@ def moments_figure(series: Sequence[Series], titles: bool = True) -> Figure:
                 draw_moments(ax, one, which, styles[one.integrator], full=one is row[0])
             ax.set_visible(ax.has_data())
         if titles:
-            axes[0].set_title(
-                printable(row[0].label)[:60], loc="left", weight="bold", parse_math=False
-            )
+            axes[0].set_title(as_label(row[0].label), loc="left", weight="bold")
     keys = {name: Line2D([], [], color="gray", ls=style, lw=1.8) for name, style in styles.items()}
     if any(one.curves for one in series):
         keys["exact curve"] = Line2D([], [], color="black", lw=0.7)
     if any(one.limit for one in series):
         keys["invariant"] = Line2D([], [], color="gray", ls="--", lw=0.9)
-    legend = figure.legend(
-        keys.values(), keys, loc="outside upper center", ncols=len(keys), frameon=False
+    figure.legend(
+        keys.values(),
+        map(as_label, keys),
+        loc="outside upper center",
+        ncols=len(keys),
+        frameon=False,
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
     return figure

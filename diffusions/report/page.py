@@ -17,13 +17,13 @@ from matplotlib.figure import Figure
 
 from diffusions.engine.run import boundary_share
 from diffusions.errors import printable
-from diffusions.files.writing import replacing
 from diffusions.harness.reports import Comparison, Report
 from diffusions.model.domains import Simplex
 from diffusions.registry import DISTRIBUTION
 from diffusions.report import plots
 from diffusions.report.figure import moments_figure
 from diffusions.report.terminal import STANDARD, resolution_text
+from diffusions.writing import replacing
 
 _MOST_MARGINALS = 10
 

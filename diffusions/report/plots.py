@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from diffusions.arguments import Array, as_count
 from diffusions.engine.run import Run, final_states
-from diffusions.errors import InputError, unknown
+from diffusions.errors import InputError, printable, unknown
 from diffusions.harness.estimates import entries, moment_scales, moment_terms, moment_values
 from diffusions.harness.reports import Report
 from diffusions.model.domains import Simplex
@@ -64,7 +64,9 @@ def draw_moments(
     errors = _standard_errors(run)
     for number, k in enumerate(shown):
         color = f"C{number}"
-        name = ", ".join(f"y{i + 1}" for i in dict.fromkeys(indices[k])) if full else None
+        name = (
+            as_label(", ".join(run.names[i] for i in dict.fromkeys(indices[k]))) if full else None
+        )
         ax.plot(run.times, values[:, k], color=color, ls=style, lw=1.8, label=name)
         if not full:
             continue
@@ -105,7 +107,7 @@ def plot_marginal(report: Report, coordinate: int = 0, *, ax: Axes | None = None
     if exact is not None:
         density = np.histogram(exact[:, i], edges)[0] / len(exact) / np.diff(edges)
         ax.plot((edges[1:] + edges[:-1]) / 2, density, color=_EXACT, lw=1.2, label="exact")
-    ax.set(xlabel=f"y{i + 1}", ylabel="density")
+    ax.set(xlabel=as_label(_run_of(report).names[i]), ylabel="density")
     return ax
 
 
@@ -135,7 +137,13 @@ def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
             )
     ax.plot(*_TRIANGLE[[0, 1, 2, 0]].T, color="gray", lw=1)
     for i, (corner, lift) in enumerate(zip(_TRIANGLE, (-0.05, -0.05, 0.04), strict=True)):
-        ax.text(corner[0], corner[1] + lift, f"y{i + 1}", ha="center", va="center")
+        ax.text(
+            corner[0],
+            corner[1] + lift,
+            as_label(_run_of(report).names[i]),
+            ha="center",
+            va="center",
+        )
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
@@ -165,9 +173,15 @@ def plot_correlation(report: Report, *, ax: Axes | None = None) -> Axes:
             )
     ticks = range(0, K, 1 + (K - 1) // 10)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(ticks, [f"y{i + 1}" for i in ticks])
+        axis.set_ticks(ticks, [as_label(_run_of(report).names[i]) for i in ticks])
     ax.set_xlabel("simulated below, exact above")
     return ax
+
+
+def as_label(text: str) -> str:
+    """Matplotlib reads $...$ as a formula, and hides a legend's label that begins with _."""
+    shown = printable(text)[:60].replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -39,10 +39,10 @@ def table(*headers: str, numbers: range = range(0)) -> Table:
 
 def run_view(title: str, run: Run, settings: Settings) -> RenderableType:
     values = moment_values(Moments(run.mean[-1], run.covariance[-1]))
-    rows = list(zip(moment_names(run.mean.shape[-1]), values, strict=True))
+    rows = list(zip(moment_names(run.names, run.mean.shape[-1]), values, strict=True))
     moments = table("at t_end", "simulated", numbers=range(1, 2))
     for name, value in rows[:_MOST_ROWS]:
-        moments.add_row(name, f"{value:#.5g}")
+        moments.add_row(plain(name), f"{value:#.5g}")
     return Group(
         plain(title, "bold"),
         _settings(run, settings),
@@ -61,7 +61,7 @@ def report_view(report: Report, in_full: bool) -> RenderableType:
         estimates.sort(key=lambda estimate: estimate.verdict == "pass")
     for e in estimates[:_MOST_ROWS]:
         numbers = (f"{e.simulated:#.5g}", f"{e.exact:#.5g}", f"{e.standard_error:#.2g}")
-        moments.add_row(e.name, *numbers, _verdict(e.verdict))
+        moments.add_row(plain(e.name), *numbers, _verdict(e.verdict))
     findings, unlisted = Table.grid(padding=(0, 1)), Counter[Verdict]()
     for finding in report.findings:
         if in_full or finding.verdict in ("fail", "inconclusive"):
@@ -149,5 +149,5 @@ def _fates(run: Run) -> list[RenderableType]:
             (f"{fate['share']:.1%}", f"{fate['mean_time']:.4g}" if fate["share"] else "-")
             for fate in pair
         ]
-        fates.add_row(f"y{i + 1}", *cells[0], *cells[1])
+        fates.add_row(plain(run.names[i]), *cells[0], *cells[1])
     return ["", fates, *_left_out(len(lost))]

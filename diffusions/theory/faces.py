@@ -27,9 +27,9 @@ class Face:
         return self.shape < 1 - 1e-4
 
 
-def examine_faces(process: Diffusion) -> list[Face]:
+def examine_faces(process: Diffusion, names: tuple[str, ...]) -> list[Face]:
     domain, found = process.domain, []
-    for name, y, normal in faces(domain, _POINTS_ON_A_FACE):
+    for (i, bound), y, normal in faces(domain, _POINTS_ON_A_FACE):
         # On the face, just inside it, and halfway to the center.
         layers = np.concatenate([y + depth * (domain.center - y) for depth in (0, _DEPTH, 0.5)])
         with np.errstate(all="ignore"):
@@ -41,7 +41,9 @@ def examine_faces(process: Diffusion) -> list[Face]:
             shape = np.where(slope > 1e-5 * across[2], 2 * inward[0] / slope, np.inf)
         size = np.abs(inward).max() + across[2].max() or 1
         noise, drift = across[0].max() / (across.max() or 1), inward[0].min() / size
-        found.append(Face(name, float(noise), float(drift), float(shape.min())))
+        found.append(
+            Face(f"{names[i]} = {bound:g}", float(noise), float(drift), float(shape.min()))
+        )
     return found
 
 

@@ -1,5 +1,6 @@
 """A process under study. Each fact about it is worked out once, when it is first needed."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 from diffusions.arguments import Array
 from diffusions.errors import InputError, NoInvariant, brief
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.domains import names_in
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
 from diffusions.model.points import interior_points
@@ -21,6 +23,11 @@ _TYPICAL_POINTS = 4000
 @attrs.frozen(eq=False, slots=False)
 class Subject:
     process: Diffusion
+    given_names: Sequence[str] | None = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return names_in(self.process.domain, self.given_names)
 
     @cached_property
     def moments(self) -> Moments | None:
@@ -88,4 +95,4 @@ class Subject:
 
     @cached_property
     def faces(self) -> list[Face]:
-        return examine_faces(self.process)
+        return examine_faces(self.process, self.names)

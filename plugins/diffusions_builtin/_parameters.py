@@ -51,7 +51,9 @@ def positive_vectors(**given: ArrayLike) -> list[Array]:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has length {length}" for name, length in lengths.items())
         raise df.InputError(f"The parameters need one entry for each component, but {found}.")
-    return [np.broadcast_to(array, max(lengths.values(), default=1)) for array in arrays.values()]
+    # A domain refuses a K past the limit, before anything of size K^2 is made.
+    K = df.Simplex(max(lengths.values(), default=1)).dim
+    return [np.broadcast_to(array, K) for array in arrays.values()]
 
 
 def coefficients(b: ArrayLike, S: ArrayLike, kappa: ArrayLike) -> list[Array]:

@@ -20,6 +20,9 @@ class Beta(df.Diffusion):
     dY = b/2 (S - Y) dt + sqrt(kappa Y (1 - Y)) dW
     """
 
+    law_family = df.BetaLaw
+    speed_parameter = "kappa"
+
     b: Array = parameters.array_field()
     S: Array = parameters.array_field()
     kappa: Array = parameters.array_field()

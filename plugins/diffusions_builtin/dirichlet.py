@@ -18,6 +18,9 @@ class Dirichlet(df.Diffusion):
     dY_i = b_i/2 [S_i Y_N - (1 - S_i) Y_i] dt + sqrt(kappa_i Y_i Y_N) dW_i
     """
 
+    law_family = df.DirichletLaw
+    speed_parameter = "kappa"
+
     b: Array = parameters.array_field()
     S: Array = parameters.array_field()
     kappa: Array = parameters.array_field()

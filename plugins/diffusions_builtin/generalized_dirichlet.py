@@ -25,6 +25,9 @@ class GeneralizedDirichlet(df.Diffusion):
            + sqrt(kappa_i Y_i R_K U_i) dW_i,     U_i = prod_{j=i..K-1} 1 / R_j
     """
 
+    law_family = df.GeneralizedDirichletLaw
+    speed_parameter = "kappa"
+
     b: Array = parameters.array_field()
     S: Array = parameters.array_field()
     kappa: Array = parameters.array_field()

@@ -19,6 +19,9 @@ class Jacobi(df.Diffusion):
     dY_i = a (Y_i - pi_i) dt + sqrt(c Y_i) dW_i - Y_i sum_{j=1..K+1} sqrt(c Y_j) dW_j
     """
 
+    law_family = df.DirichletLaw
+    speed_parameter = "c"
+
     a: float
     c: float
     pi: Array = parameters.array_field()

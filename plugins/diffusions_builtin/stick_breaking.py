@@ -20,6 +20,9 @@ class StickBreaking(df.Diffusion):
     dV_i = kappa_i/2 [alpha_i (1 - V_i) - beta_i V_i] dt + sqrt(kappa_i V_i (1 - V_i)) dW_i
     """
 
+    law_family = df.GeneralizedDirichletLaw
+    speed_parameter = "kappa"
+
     alpha: Array = parameters.array_field()
     beta: Array = parameters.array_field()
     kappa: Array = parameters.array_field()

@@ -22,6 +22,8 @@ class WrightFisher(df.Diffusion):
     where theta = sum(omega), and sigma is the lower triangular factor of Y_i (delta_ij - Y_j).
     """
 
+    law_family = df.DirichletLaw
+
     omega: Array = parameters.array_field()
     selection: Array = parameters.array_field()
 

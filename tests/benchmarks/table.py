@@ -29,7 +29,7 @@ SLOW = {"NumPy": with_numpy, "diffrax": with_diffrax, "sdepy": with_sdepy}
 
 def easy(kind, K):
     """Every rate is near 1, and the last part is large, so that nothing is stiff."""
-    omega = np.append(np.full(K, 6.0), 120 * K)
+    omega = np.append(np.full(K, 6.0), 120 * K if K <= 50 else 6 * K * K)
     speed, beta = 2 / omega.sum(), np.cumsum(omega[::-1])[::-1][1:] + 3 * np.arange(K)[::-1]
     parameters = {
         "beta": {"alpha": omega[:-1], "beta": omega[-1], "kappa": speed},

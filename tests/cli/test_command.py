@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import diffusions as df
 from diffusions.files.values import from_argument
-from diffusions.files.writing import replacing
+from diffusions.writing import replacing
 from support import KINDS, PAPER_TABLE, SCHEMES, command
 
 GOOD = """

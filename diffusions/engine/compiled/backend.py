@@ -13,7 +13,7 @@ from diffusions.codegen import machine
 from diffusions.codegen.interpreter import Interpreter
 from diffusions.codegen.program import Program
 from diffusions.engine import streams
-from diffusions.engine.backend import Backend, Block, FatalStep, Reader
+from diffusions.engine.backend import Backend, Block, FatalStep, Memory, Reader
 from diffusions.engine.compiled.kernel import LARGEST_SUMMED_DIM, Kernel
 from diffusions.engine.compiled.noise import generator_rows
 from diffusions.engine.grid import TimeGrid, Window
@@ -66,6 +66,10 @@ class CompiledBackend(Backend):
     def summarizes(self) -> bool:
         return self.kernel.dim <= LARGEST_SUMMED_DIM
 
+    @property
+    def layout(self) -> object:
+        return self.kernel
+
     def block_end(self, first: int, particles: int) -> int:
         # Enough blocks to keep many cores busy, each large enough to be worth a call.
         if particles <= 2048:
@@ -101,8 +105,24 @@ class _CompiledBlock(Block):
 
     @property
     def time_off(self) -> Array:
-        packs, faces, lanes = self.clocks.shape
-        return self.clocks.swapaxes(1, 2).reshape(packs * lanes, faces)[: len(self.state)]
+        return self._unpacked(self.clocks)
+
+    def save(self) -> Memory:
+        rows = self._unpacked(self.generators)
+        shared = rows[:, 3:].copy().view(float) if rows.shape[1] > 3 else np.zeros((len(rows), 2))
+        return super().save() | {"words": rows[:, :3].copy(), "shared": shared}
+
+    def restore(self, memory: Memory) -> None:
+        self.state[...] = memory["state"]
+        rows = np.hstack([memory["words"], np.ascontiguousarray(memory["shared"]).view(np.uint64)])
+        for packed, saved in ((self.generators, rows), (self.clocks, memory["time_off"])):
+            packs, count, lanes = packed.shape
+            padded = np.pad(saved[:, :count], ((0, packs * lanes - len(saved)), (0, 0)))
+            packed[...] = padded.reshape(packs, lanes, count).swapaxes(1, 2)
+
+    def _unpacked(self, packed: NDArray[Any]) -> NDArray[Any]:
+        packs, rows, lanes = packed.shape
+        return packed.swapaxes(1, 2).reshape(packs * lanes, rows)[: len(self.state)]
 
     def advance(
         self, window: Window, increments: Array | None, keep_states: bool

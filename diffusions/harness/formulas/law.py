@@ -88,7 +88,9 @@ def check_sampler_moments(study: LawStudy) -> Outcome:
     y, stated = study.draws, stated_moments(study.subject)
     for point in y[~study.subject.process.domain.contains(y)]:
         return Outcome("fail", f"The sampler drew {brief(point)}, which is outside the domain.")
-    judged = estimates.estimate_moments(y, stated, ALARM_RATE_OF_A_CHECK, allowance=0)
+    judged = estimates.estimate_moments(
+        y, stated, ALARM_RATE_OF_A_CHECK, allowance=0, names=study.subject.names
+    )
     outcome = estimates.summarize(judged, "Exact draws have the stated moments, to within {}.")
     prefix = "In exact draws, " if outcome.verdict == "fail" else ""
     return Outcome(outcome.verdict, prefix + outcome.message, outcome.resolution)
@@ -101,7 +103,7 @@ def check_density_moments(study: LawStudy) -> Outcome:
         return [np.ones(len(y)), *estimates.moment_terms(y - stated.mean, 0 * stated.mean)]
 
     K = len(stated.mean)
-    names = ["the total probability", *estimates.moment_names(K)]
+    names = ["the total probability", *estimates.moment_names(study.subject.names, K)]
     values, scales = (
         np.append(1, estimates.moment_values(stated)),
         np.append(1, estimates.moment_scales(stated.covariance)),
@@ -140,7 +142,7 @@ def check_sampler_density(study: LawStudy) -> Outcome:
         tolerance += 2 * rule.edge_weight * len(rule.at_edge)
         resolution = max(resolution, float(tolerance))
         if not abs(found - share) <= tolerance:
-            where = " and ".join(f"y{i + 1}" for i in region)
+            where = " and ".join(study.subject.names[i] for i in region)
             message = (
                 f"A region of low {where} has probability {found:.4f} by the density, but gets "
                 f"{share:.4f} of the draws."

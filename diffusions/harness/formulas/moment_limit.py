@@ -22,8 +22,9 @@ def check_moment_limit(subject: Subject) -> Outcome:
     )
     worst = int(np.argmax(errors))
     if errors[worst] > _TOLERANCE:
+        name = moment_names(subject.names, subject.process.dim)[worst]
         message = (
-            f"{moment_names(subject.process.dim)[worst]} is stated as {claimed[worst]:.7g}, but "
+            f"{name} is stated as {claimed[worst]:.7g}, but "
             f"the drift and the noise lead to {found[worst]:.7g}."
         )
         return Outcome("fail", message, _TOLERANCE)

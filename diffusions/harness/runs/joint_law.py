@@ -29,7 +29,8 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     if n < FEWEST_PARTICLES:
         return Outcome("inconclusive", TOO_COARSE)
     ours, exact = (np.clip(to_cube(domain, y), _TIED, 1 - _TIED).T for y in samples)
-    word = "stick " if isinstance(domain, Simplex) and K > 1 else "y"
+    word = "the stick of " if isinstance(domain, Simplex) and K > 1 else ""
+    names = [word + name for name in evidence.run.names]
     rate, noise = ALARM_RATE_OF_A_CHECK / 2, np.sqrt(1 / n + 1 / exact.shape[1])
 
     distances = [_distance(np.sort(a), np.sort(b)) for a, b in zip(ours, exact, strict=True)]
@@ -39,7 +40,7 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     )
     if distances[worst] > limit:
         message = (
-            f"The law of {word}{worst + 1} is off by a Kolmogorov-Smirnov distance of "
+            f"The law of {names[worst]} is off by a Kolmogorov-Smirnov distance of "
             f"{distances[worst]:.3f}, and {limit:.3f} is allowed."
         )
         return Outcome("fail", message, limit)
@@ -52,10 +53,10 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     a, b = np.unravel_index(np.argmax(excess), excess.shape)
     if excess[a, b] > 1:
         message = (
-            f"{word}{a % K + 1} and {word}{b % K + 1} depend on each other wrongly: a rank "
+            f"The way {names[a % K]} and {names[b % K]} depend on each other is wrong: a rank "
             f"correlation is {found[a, b]:.3f} but should be {expected[a, b]:.3f}."
         )
-        return Outcome("fail", message.capitalize(), limit)
+        return Outcome("fail", message, limit)
     if limit > COARSEST_RESOLUTION / 2:
         return Outcome("inconclusive", TOO_COARSE, limit)
     message = (

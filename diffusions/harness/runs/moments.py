@@ -39,7 +39,7 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
         then = Moments(exact.mean[record], exact.covariance[record])
         judged += [
             (attrs.evolve(e, name=f"At t = {run.times[record]:.3g}, {e.name}"), resolution)
-            for e, resolution in estimate_moments(y, then, rate, STEP_ALLOWANCE, scales)
+            for e, resolution in estimate_moments(y, then, rate, STEP_ALLOWANCE, scales, run.names)
         ]
     outcome = summarize(judged, "The moments follow their exact curves to within {}.")
     return attrs.evolve(outcome, estimates=())
@@ -47,4 +47,6 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
 
 def _at_the_end(evidence: Evidence) -> list[tuple[Estimate, float]]:
     exact = stated_moments(evidence.subject)
-    return estimate_moments(evidence.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE)
+    return estimate_moments(
+        evidence.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE, names=evidence.run.names
+    )

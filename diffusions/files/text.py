@@ -1,0 +1,65 @@
+"""Reading a file's text, however it was saved."""
+
+import codecs
+from pathlib import Path
+
+from diffusions.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_USUAL_CODE_PAGE = "cp1252"
+
+
+def read_bytes(path: Path, most_megabytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(most_megabytes * 10**6 + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(data) > most_megabytes * 10**6:
+        raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
+    return data
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line ends and, if its encoding had to be guessed, a note that says so."""
+    note = None
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if encoding is None:
+        encoding = "utf-8" if _is_utf8(data) else _code_page(data)
+        if encoding != "utf-8":
+            note = f"The file is not UTF-8, and was read as {encoding}: check its names."
+    try:
+        text = data.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"It cannot be read as {encoding} text. Save it as UTF-8.") from error
+    if "\0" in text:
+        raise InputError("It is not a text file.")
+    return text.strip("\ufeff\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace(
+        "\r", "\n"
+    ), note
+
+
+def _is_utf8(data: bytes) -> bool:
+    return data.decode("utf-8", "ignore").encode() == data
+
+
+def _code_page(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    telling = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
+    matches = from_bytes(telling)
+    best = matches.best()
+    # A few accented letters fit many code pages equally well, and then the commonest is likeliest.
+    for match in matches:
+        if best and match.chaos <= best.chaos and _USUAL_CODE_PAGE in match.could_be_from_charset:
+            return _USUAL_CODE_PAGE
+    return best.encoding if best else _USUAL_CODE_PAGE

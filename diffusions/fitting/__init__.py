@@ -1,0 +1,1 @@
+"""From data, or from target moments, to a process."""

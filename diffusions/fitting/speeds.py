@@ -1,0 +1,82 @@
+"""How fast a fitted process should move, from the steps of a series."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.engine.run import final_states
+from diffusions.engine.simulation import Simulation
+from diffusions.errors import InputError
+from diffusions.model.diffusion import Diffusion
+
+_GROUPS, _PARTICLES, _STEPS, _ROUNDS = 4, 10_000, 4, 12
+# Beyond this, a row is as good as independent of the one before.
+_MOST_FORGOTTEN = 0.85
+
+
+class TooSparse(InputError):
+    """The rows are too far apart in time to show the speeds."""
+
+
+def fit_speeds(
+    build: Callable[[Array], Diffusion], speeds: Array, y: Array, times: Array
+) -> tuple[Array, Array]:
+    """The speeds, with standard errors, at which simulated steps are as long as the observed ones.
+
+    Simulating from the observed states over the observed gaps needs no short-gap approximation.
+    """
+    squares, gaps, moments = (
+        np.diff(y, axis=0) ** 2,
+        np.diff(times),
+        build(speeds).invariant_moments(),
+    )
+    # The mean square step of a process that forgets at once.
+    ceiling = np.diag(moments.covariance) + np.mean((y[:-1] - moments.mean) ** 2, axis=0)
+    weights = 1 / ceiling if speeds.size > 1 else 1 / ceiling / len(ceiling)
+
+    def pooled(values: Array) -> Array:
+        shares: Array = values * weights
+        return shares if speeds.size > 1 else shares.sum(axis=-1, keepdims=True)
+
+    observed = pooled(squares).mean(axis=0)
+    if np.any(observed > _MOST_FORGOTTEN - 2 / len(gaps) ** 0.5):
+        raise TooSparse("The rows are too few, or too far apart in time, to show the speeds.")
+    order = np.argsort(gaps, kind="stable")
+    groups = (
+        [order]
+        if np.ptp(gaps) < 0.01 * gaps.mean()
+        else np.array_split(order, min(_GROUPS, len(order)))
+    )
+
+    def simulated(process: Diffusion) -> Array:
+        total: Array = np.zeros_like(observed)
+        for number, rows in enumerate(groups):
+            start, gap = y[np.resize(rows, max(_PARTICLES, len(rows)))], float(gaps[rows].mean())
+            options: dict[str, Any] = {
+                "t_end": gap,
+                "dt": gap / _STEPS,
+                "particles": None,
+                "save_at": [],
+            }
+            run = Simulation.prepare(process, start, integrator="bounded", **options).run(number)
+            total += pooled((final_states(run) - start) ** 2).mean(axis=0) * len(rows) / len(gaps)
+        return total
+
+    # -log(1 - step) grows about in proportion to the speed, so this converges quickly.
+    wanted = -np.log1p(-observed)
+    speeds = (
+        speeds
+        * observed
+        / pooled(np.einsum("nii->ni", build(speeds).covariance(y[:-1])) * gaps[:, None]).mean(
+            axis=0
+        )
+    )
+    for _ in range(_ROUNDS):
+        ratio = wanted / -np.log1p(-np.minimum(simulated(build(speeds)), 0.99))
+        speeds = speeds * ratio
+        if np.all(np.abs(ratio - 1) < 0.01):
+            break
+    noise = pooled(squares).std(axis=0) * np.sqrt(1 / len(gaps) + 1 / _PARTICLES)
+    return speeds, speeds * np.hypot(noise / (1 - observed) / wanted, ratio - 1)

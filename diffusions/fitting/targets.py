@@ -1,0 +1,126 @@
+"""`from_moments`: a process with the means, variances and relaxation times that are wanted."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions import registry
+from diffusions.arguments import Array, as_array
+from diffusions.errors import InputError, brief
+from diffusions.fitting.fits import family_of
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.laws import BetaLaw, DirichletLaw
+from diffusions.theory.subject import Subject
+
+_TOLERANCE = 1e-6
+
+
+def from_moments(
+    kind: str, mean: ArrayLike, variance: ArrayLike, relaxation_times: ArrayLike | None = None
+) -> Diffusion:
+    """A process of this kind whose K free coordinates have these means and variances.
+
+    A Dirichlet law has one spread, so the first coordinate's variance is enough. A relaxation time
+    is that with which a coordinate's autocorrelation begins to fall, 2 var_i / E[B_ii]. One
+    number serves all. An impossible target raises an `InputError` with the possible range.
+    """
+    family = family_of(kind)
+    m, v = np.atleast_1d(
+        as_array("mean", mean, above=0, below=1), as_array("variance", variance, above=0)
+    )
+    if m.ndim != 1 or v.shape not in (m.shape, (1,)):
+        raise InputError(f"mean = {brief(m)} and variance = {brief(v)}: each needs K numbers.")
+    if family is not BetaLaw and m.sum() >= 1 - 1e-12:
+        raise InputError(
+            f"mean sums to {m.sum():g}: the K free parts must leave some for the last."
+        )
+    if family is DirichletLaw:
+        law = {"omega": _dirichlet(m, v)}
+    else:
+        alpha, beta = _sticks(m, np.broadcast_to(v, m.shape), nested=family is not BetaLaw)
+        law = {"alpha": alpha, "beta": beta}
+    process = registry.create(kind, **law)
+    if relaxation_times is None:
+        return process
+    speed = type(process).speed_parameter
+    if speed is None:
+        raise InputError(f"{kind} has no speed to set: its law fixes its relaxation times.")
+    shape = np.shape(getattr(process, speed))
+    return timed(
+        lambda speeds: registry.create(kind, **law, **{speed: speeds.reshape(shape)}),
+        int(np.prod(shape)),
+        relaxation_times,
+    )
+
+
+def timed(
+    build: Callable[[Array], Diffusion], count: int, relaxation_times: ArrayLike
+) -> Diffusion:
+    """The rates are linear in the `count` speeds."""
+    usual = _rates(build(np.ones(count)))
+    times = as_array("relaxation_times", relaxation_times, above=0)
+    if times.shape not in ((), (1,), usual.shape):
+        raise InputError(
+            f"relaxation_times = {brief(times)}: it needs one number, or K = {usual.size}."
+        )
+    wanted = np.broadcast_to(1 / times, usual.shape)
+    slopes = np.transpose([_rates(build(1 + unit)) - usual for unit in np.eye(count)])
+    speeds = np.linalg.lstsq(slopes, wanted)[0].astype(float)
+    if not np.allclose(slopes @ speeds, wanted, rtol=_TOLERANCE, atol=0):
+        raise InputError(
+            f"relaxation_times = {brief(times)}: with one speed, they must all be equal."
+        )
+    for i in np.flatnonzero(speeds <= 0):
+        longest = 1 / (slopes[i, :i] @ speeds[:i])
+        raise InputError(
+            f"relaxation_times[{i}] = {1 / wanted[i]:g} is impossible: the parts before it move it "
+            f"too. It must be between 0 and {longest:.4g}."
+        )
+    return build(speeds)
+
+
+def _rates(process: Diffusion) -> Array:
+    subject, moments = Subject(process), process.invariant_moments()
+    if isinstance(equations := subject.equations, str):
+        y = process.invariant().rvs(max(1000, 400_000 // process.dim**2), rng=0)
+        B = process.covariance(y).mean(axis=0)
+    else:
+        B = equations.covariance(moments.mean) + np.tensordot(moments.covariance, equations.B2, 2)
+    rates: Array = np.diag(B) / (2 * np.diag(moments.covariance))
+    return rates
+
+
+def _dirichlet(m: Array, v: Array) -> Array:
+    alpha, beta = _sticks(m[:1], v[:1], nested=False)
+    theta = alpha[0] + beta[0]
+    implied = m * (1 - m) / (theta + 1)
+    if v.size > 1 and not np.allclose(v, implied, rtol=_TOLERANCE, atol=0):
+        raise InputError(
+            f"variance = {brief(v)} is impossible: in a Dirichlet law the first fixes them all, at "
+            f"{brief(implied.round(8))}. A generalized Dirichlet law lets each be chosen."
+        )
+    omega: Array = np.append(m, 1 - m.sum()) * theta
+    return omega
+
+
+def _sticks(m: Array, v: Array, nested: bool) -> Array:
+    """If `nested`, each is broken from what the ones before leave: Y = V R, with V free of R."""
+    shapes, R, R_squared = [], 1.0, 1.0
+    for i, (mean, variance) in enumerate(zip(m, v, strict=True)):
+        share = mean / R
+        least, most = mean**2 * (R_squared / R**2 - 1), share * R_squared - mean**2
+        if not least < variance < most:
+            why = "its mean and the spread of the parts before it" if least else "its mean"
+            raise InputError(
+                f"variance[{i}] = {variance:g} is impossible: given {why}, it must be between "
+                f"{least:.4g} and {most:.4g}."
+            )
+        total = (most - variance) / (variance - least)
+        shapes.append((share * total, (1 - share) * total))
+        if nested:
+            R, R_squared = (
+                R - mean,
+                R_squared * (1 - share) * ((1 - share) * total + 1) / (total + 1),
+            )
+    return np.transpose(shapes)

@@ -1,0 +1,169 @@
+"""Fits for a terminal, as a figure, as plain data, and as an experiment file."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import tomli_w
+from rich.console import Group, RenderableType
+
+from diffusions.arguments import Array
+from diffusions.fitting.fits import Fit, conclusion
+from diffusions.model.domains import Simplex
+from diffusions.report.terminal import plain, table
+from diffusions.writing import replacing
+
+_MOST_PAIRS, _MOST_MARGINALS = 21, 10
+
+
+def correlations(fits: Sequence[Fit]) -> dict[tuple[str, str], list[float]]:
+    """For each pair of parts, the data's correlation and then each model's."""
+    last = fits[-1]
+    columns = [
+        (last.names, np.atleast_2d(np.cov(last.data.T))),
+        *((f.names, _covariance(f)) for f in fits),
+    ]
+    return {
+        (a, b): [
+            _correlation(matrix, names.index(a), names.index(b)) if b in names else -1.0
+            for names, matrix in columns
+        ]
+        for a, b in combinations(max(fits, key=lambda fit: len(fit.names)).names, 2)
+    }
+
+
+def fits_view(fits: Sequence[Fit], notes: Sequence[str]) -> RenderableType:
+    parts: list[RenderableType] = [*map(plain, notes), ""]
+    for fit in fits:
+        estimates = table("part", *fit.parameters, numbers=range(1, 9))
+        for i, name in enumerate(fit.names):
+            pairs = (
+                np.array([fit.parameters[p], fit.standard_errors[p]]).reshape(2, -1)
+                for p in fit.parameters
+            )
+            cells = [
+                f"{pair[0, i]:#.6g} +- {pair[1, i]:.2g}" if i < pair.shape[1] else ""
+                for pair in pairs
+            ]
+            estimates.add_row(plain(name), *cells)
+        title = f"{fit.kind}: {fit.rows:,} rows, log-likelihood {fit.log_likelihood:.5f}"
+        title += f", AIC {fit.aic:.2f}"
+        parts += [plain(title, "bold"), estimates, ""]
+    pairs_table, found = (
+        table("correlation", "data", *(fit.kind for fit in fits), numbers=range(1, 9)),
+        correlations(fits),
+    )
+    for pair, values in list(found.items())[:_MOST_PAIRS]:
+        pairs_table.add_row(plain(", ".join(pair)), *(f"{value:+.3f}" for value in values))
+    if found:
+        parts += [pairs_table, ""]
+    parts += [plain(note) for note in dict.fromkeys(note for fit in fits for note in fit.notes)]
+    if (sentence := conclusion(fits)) is not None:
+        parts.append(plain(sentence, "bold"))
+    return Group(*parts)
+
+
+def fits_data(fits: Sequence[Fit], notes: Sequence[str]) -> dict[str, Any]:
+    bulky = attrs.filters.exclude("process", "data")
+    return {
+        "fits": [attrs.asdict(fit, filter=bulky) for fit in fits],
+        "correlations": [
+            {"parts": pair, "data": values[0], "fits": values[1:]}
+            for pair, values in correlations(fits).items()
+        ],
+        "notes": list(notes),
+        "conclusion": conclusion(fits),
+    }
+
+
+def write_experiment(fits: Sequence[Fit], path: Path) -> None:
+    lines = [
+        "# Fitted processes. Where no speed (kappa, or c) is given, the data leave it free.",
+        "seed = 1",
+    ]
+    for fit in fits:
+        # Gaussian steps are much cheaper, but distort a law that comes near a face.
+        law = fit.process.invariant()
+        near_a_face = min(np.min(getattr(law, shapes)) for shapes in ("alpha", "beta")) < 2
+        integrator = "bounded" if near_a_face else "euler-maruyama"
+        entry = {
+            "kind": fit.kind,
+            "names": fit.names,
+            "integrators": [integrator],
+            **fit.parameters,
+        }
+        lines += ["", "[[process]]", tomli_w.dumps(entry).rstrip()]
+    with replacing(path) as draft:
+        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
+    """Each part's histogram under each model's density, and the correlations."""
+    from matplotlib.figure import Figure
+
+    from diffusions.report.plots import as_label
+
+    widest = max(fits, key=lambda fit: len(fit.names))
+    names, found = (
+        widest.names[:_MOST_MARGINALS],
+        dict(list(correlations(fits).items())[:_MOST_PAIRS]),
+    )
+    rows = 1 + (len(names) - 1) // 5
+    figure = Figure(
+        figsize=(10, 2.4 * rows + 0.6 + bool(found) * (0.9 + 0.25 * len(found))),
+        layout="constrained",
+    )
+    heights = [2.4 * rows, *[0.9 + 0.25 * len(found)] * bool(found)]
+    top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
+    draws = [_all_parts(fit, fit.process.invariant().rvs(200_000, rng=0)) for fit in fits]
+    for i, name in enumerate(names):
+        ax = top.add_subplot(rows, -(-len(names) // rows), i + 1)
+        ax.hist(
+            widest.data[:, i],
+            min(40, max(8, int(widest.rows**0.5))),
+            density=True,
+            color="0.8",
+            label="data",
+        )
+        for number, (fit, y) in enumerate(zip(fits, draws, strict=True)):
+            if name in fit.names:
+                density, edges = np.histogram(y[:, fit.names.index(name)], 50, density=True)
+                ax.plot(
+                    (edges[1:] + edges[:-1]) / 2,
+                    density,
+                    color=f"C{number}",
+                    label=as_label(fit.kind),
+                )
+        ax.set(xlabel=as_label(name), ylabel="density")
+    for panel in bottom:
+        ax, values = panel.subplots(), np.array(list(found.values()))
+        ax.barh(range(len(found)), values[:, 0], color="0.8")
+        for number in range(len(fits)):
+            ax.plot(values[:, number + 1], range(len(found)), "oDs"[number % 3], color=f"C{number}")
+        ax.axvline(0, color="black", lw=0.8)
+        ax.set_yticks(range(len(found)), [as_label(", ".join(pair)) for pair in found])
+        ax.set(xlim=(-1.05, 1.05), xlabel="correlation")
+        ax.invert_yaxis()
+    top.legend(
+        *top.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _all_parts(fit: Fit, y: Array) -> Array:
+    domain = fit.process.domain
+    return domain.parts(y) if isinstance(domain, Simplex) else y
+
+
+def _covariance(fit: Fit) -> Array:
+    K, covariance = fit.process.dim, fit.process.invariant_moments().covariance
+    to_parts = np.vstack([np.eye(K), -np.ones(K)])[: len(fit.names)]
+    return to_parts @ covariance @ to_parts.T
+
+
+def _correlation(covariance: Array, i: int, j: int) -> float:
+    return float(covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j]))
