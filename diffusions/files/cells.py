@@ -12,6 +12,7 @@ from diffusions.files.text import decode, read_bytes
 MOST_MEGABYTES = 50
 _MOST_UNPACKED_BYTES = 500e6
 _SEPARATORS = "\t;|,"
+_QUOTED = re.compile(r'"[^"]*"')
 _LETTER = re.compile(r"[^\W\deE]")
 
 Cell = str | float
@@ -49,7 +50,7 @@ def _delimited(data: bytes, encoding: str | None) -> tuple[Rows, list[str]]:
 
 
 def _separator(lines: list[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
+    unquoted = [_QUOTED.sub(lambda cell: re.sub(r"\W", "", cell[0]), line).strip(" ") for line in lines]
     data = [line for line in unquoted if re.search(r"\d", line)]
     for separator in _SEPARATORS:
         if sum(separator in line for line in data) > 0.6 * len(data):

@@ -100,6 +100,8 @@ def _misfit(parts: Array) -> float:
     whole = whole_of(sums)
     if whole is None or np.count_nonzero(np.ptp(parts, axis=0)) < 2:
         return np.inf
+    if np.isclose(2 * parts, sums[:, None]).all(axis=0).any():
+        return np.inf  # One of them is the total of the others.
     return round(float(np.minimum(np.abs(sums / whole - 1), SUM_TOLERANCE).mean()), 12) + 1e-12
 
 

@@ -53,6 +53,14 @@ class Outcome:
     resolution: float | None = None
     estimates: tuple[Estimate, ...] = ()
 
+    def excused(self) -> "Outcome":
+        """With its failures taken to show nothing."""
+        estimates = tuple(
+            attrs.evolve(e, verdict="inconclusive") if e.verdict == "fail" else e
+            for e in self.estimates
+        )
+        return attrs.evolve(self, verdict="inconclusive", estimates=estimates)
+
     def named(self, name: str) -> Finding:
         return Finding(
             name, self.verdict, self.message, resolution=self.resolution, estimates=self.estimates

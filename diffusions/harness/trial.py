@@ -138,7 +138,7 @@ class Trial:
         if failed:
             excuse = diagnosis.excuse(evidence, self.given)
             conclusion = excuse or diagnosis.diagnose(evidence, self.candidate.formulas)
-            outcomes |= {n: attrs.evolve(outcomes[n], verdict=conclusion.verdict) for n in failed}
+            outcomes |= {name: outcomes[name].excused() for name in failed if excuse}
         backend, seed = evidence.simulation.backend, evidence.run.seed
         outcomes[catalog.ORDER] = catalog.attempt(
             lambda subject: check_order(subject, self.integrator, backend, seed), evidence.subject

@@ -95,7 +95,7 @@ def write_experiment(fits: Sequence[Fit], path: Path) -> None:
             "integrators": [integrator],
             **fit.parameters,
         }
-        lines += ["", "[[process]]", tomli_w.dumps(entry).rstrip()]
+        lines += ["", "[[process]]", _on_one_line(tomli_w.dumps(entry)).rstrip()]
     with replacing(path) as draft:
         draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
@@ -152,6 +152,10 @@ def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
     )
     with replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _on_one_line(toml: str) -> str:
+    return toml.replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
 
 
 def _all_parts(fit: Fit, y: Array) -> Array:

@@ -107,6 +107,7 @@ def _for_each_allele(
             f"{mutation[0]} = {rates.tolist()}: it needs an entry of 0 or more for each of the "
             "K + 1 alleles, so at least 2."
         )
+    df.Simplex(rates.size - 1)  # Refuses a K past the limit.
     s = df.as_array(selection[0], np.zeros_like(rates) if selection[1] is None else selection[1])
     if s.shape != rates.shape:
         raise df.InputError(

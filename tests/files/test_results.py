@@ -1,0 +1,212 @@
+import csv
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+
+import diffusions as df
+from diffusions.engine import checkpoints
+from support import command, typical
+
+# Written once by the release that introduced each format version. They must always open.
+FORMATS = Path(__file__).with_name("formats")
+ALLELES = df.create("wright-fisher", omega=[0, 1, 2])
+EVERYTHING = {
+    "start": [0.02, 0.5],
+    "t_end": 0.1,
+    "dt": 0.001,
+    "particles": 40,
+    "save_at": [0, 0.0305, 0.1],
+    "keep_paths": True,
+    "higher_moments": True,
+    "histograms": {0: 4, (0, 1): [0, 0.5, 1]},
+    "names": ["=a", "β", "c"],
+    "rng": 2**70,
+}
+
+
+def plain(run):
+    fields = attrs.asdict(run, filter=attrs.filters.exclude("histograms"))
+    return fields | {key: (h.edges, h.counts) for key, h in run.histograms.items()}
+
+
+@pytest.mark.parametrize(
+    ("p", "options"),
+    [
+        (ALLELES, EVERYTHING),
+        (typical("generalized-dirichlet", 3), {"start": "invariant", "t_end": 0.01, "dt": 0.001}),
+        (typical("beta", 1), {"start": [[0.1], [0.2]], "t_end": 1, "integrator": "exact"}),
+        (
+            typical("beta", 2),
+            {"start": [0.1, 0.2], "t_end": 0.01, "dt": 0.01, "increments": np.zeros((1, 3, 2))},
+        ),
+    ],
+)
+def test_a_netcdf_result_loads_back_whole_and_repeats_the_run(tmp_path, p, options):
+    run = df.simulate(p, **options)
+    run.save(tmp_path / "run.nc")
+    loaded = df.load(tmp_path / "run.nc")
+    assert_equal(plain(loaded), plain(run))
+    setup = attrs.asdict(
+        loaded.setup, filter=attrs.filters.exclude("kind", "parameters", "version")
+    )
+    process = df.create(loaded.setup.kind, **loaded.setup.parameters)
+    again = df.simulate(process, particles=loaded.particles, rng=loaded.seed, **setup)
+    assert_array_equal(again.final, run.final)
+
+
+def test_the_stored_samples_open(tmp_path):
+    with xarray.open_dataset(FORMATS / "run-1.nc") as alone:
+        assert alone.attrs["format_version"] == 1
+        assert alone["paths"].dims == ("time", "particle", "part")
+        assert_allclose(alone["mean"].sel(part="β"), alone["paths"].sel(part="β").mean("particle"))
+    run = df.load(FORMATS / "run-1.nc")
+    assert (run.seed, run.names, run.setup.parameters["omega"]) == (
+        2**70,
+        ("=a", "β", "c"),
+        [0, 1, 2],
+    )
+    assert run.histograms[0, 1].counts.sum() == 3 * 40
+
+    # It was stopped part of the way. Other processors round the normals differently.
+    shutil.copy(FORMATS / "checkpoint-1.npz", tmp_path)
+    resumed = df.simulate(ALLELES, **EVERYTHING, checkpoint=tmp_path / "checkpoint-1.npz")
+    assert_allclose(resumed.paths, run.paths, atol=1e-5)
+
+    run.save(tmp_path / "run.csv")
+    assert (tmp_path / "run.csv").read_bytes().split() == (
+        FORMATS / "run-1.csv"
+    ).read_bytes().split()
+
+
+def test_the_command_stores_each_run_and_a_csv_keeps_text_as_text(tmp_path):
+    tables = (
+        f'[[process]]\nlabel = "{x}"\nkind = "beta"\nalpha = 3\nbeta = 3\n' for x in ("=b", "a")
+    )
+    (tmp_path / "e.toml").write_text(
+        "t_end = 1\ndt = 0.01\nstart = 0.5\nseed = 1\n" + "".join(tables)
+    )
+    for out in ("r.nc", "r.csv"):
+        assert command("run", "e.toml", "--out", out, cwd=tmp_path).returncode == 0
+    runs = df.load_all(tmp_path / "r.nc")
+    with (tmp_path / "r.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert list(runs) == ["=b, euler-maruyama", "a, euler-maruyama"]
+    assert rows[0]["run"] == "'=b, euler-maruyama"
+    assert float(rows[-1]["value"]) == runs["a, euler-maruyama"].covariance[-1, 0, 0]
+
+
+def test_what_is_no_result_or_is_too_new_is_refused(tmp_path):
+    (tmp_path / "text.nc").write_text("text")
+    xarray.Dataset().to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    xarray.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    for name, cause in (
+        ("text", "Cannot load"),
+        ("other", "not a stored run"),
+        ("new", "later release"),
+    ):
+        with pytest.raises(df.InputError, match=cause):
+            df.load(tmp_path / f"{name}.nc")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It sets a POSIX limit.")
+@pytest.mark.parametrize("name", ["run.nc", "run.csv"])
+def test_a_disk_that_fills_leaves_the_earlier_file(tmp_path, name):
+    import resource
+
+    run, limits = df.load(FORMATS / "run-1.nc"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    (tmp_path / name).write_text("earlier")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        with pytest.raises(df.InputError, match="Cannot write"):
+            run.save(tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def interrupted(monkeypatch, after, p, options):
+    """Ctrl-C, in the middle of the stretch that follows the first `after` steps."""
+    advance = checkpoints._advance
+
+    def until(driver, blocks, begin, end, span):
+        tally = advance(driver, blocks, begin, end, span)
+        if begin >= after:
+            raise KeyboardInterrupt
+        return tally
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "_advance", until)
+        with pytest.raises(KeyboardInterrupt):
+            df.simulate(p, **options)
+
+
+@pytest.mark.parametrize(
+    ("p", "change"),
+    [
+        (ALLELES, {"particles": 2500}),
+        (typical("jacobi", 2), {"backend": "numpy"}),
+        (typical("jacobi", 2), {"particles": 3}),
+        (ALLELES, {"particles": 1100, "integrator": "bounded"}),
+    ],
+)
+def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch, p, change):
+    options = EVERYTHING | change
+    stored = options | {"checkpoint": tmp_path / "c.npz"}
+    for after in (3, 30):
+        interrupted(monkeypatch, after, p, stored)
+    unbroken = plain(df.simulate(p, **options))
+    assert_equal(plain(df.simulate(p, **stored | {"rng": None})), unbroken)
+    assert_equal(plain(df.simulate(p, **stored)), unbroken)
+
+
+def test_another_runs_checkpoint_and_a_bad_path_are_refused_before_the_run(tmp_path):
+    shutil.copy(FORMATS / "checkpoint-1.npz", tmp_path / "c")
+    (tmp_path / "text").write_text("mine")
+    for name, cause in (
+        ("c", "its t_end is 0.1"),
+        ("text", "not a checkpoint"),
+        ("text/c", "Cannot write"),
+    ):
+        with pytest.raises(df.InputError, match=cause):
+            df.simulate(ALLELES, **EVERYTHING | {"t_end": 1e9}, checkpoint=tmp_path / name)
+    assert (tmp_path / "text").read_text() == "mine"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It sends a POSIX signal.")
+def test_the_command_resumes_after_kill_9(tmp_path):
+    (tmp_path / "e.toml").write_text(
+        't_end = 100\ndt = 0.001\nstart = 0.5\n[[process]]\nkind = "beta"\nalpha = 3\nbeta = 3'
+    )
+    arguments = [
+        "run",
+        "e.toml",
+        "--checkpoint",
+        "c",
+        "--checkpoint-every",
+        "0.05",
+        "--out",
+        "r.nc",
+    ]
+    with subprocess.Popen([sys.executable, "-m", "diffusions", *arguments], cwd=tmp_path) as child:
+        while not (tmp_path / "c/run-1.npz").exists():
+            assert child.poll() is None
+            time.sleep(0.01)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    assert not (tmp_path / "r.nc").exists()
+    assert command(*arguments, cwd=tmp_path).returncode == 0
+    resumed = df.load(tmp_path / "r.nc")
+    unbroken = df.simulate(
+        df.create("beta", alpha=3, beta=3), 0.5, t_end=100, dt=0.001, rng=resumed.seed
+    )
+    assert_equal(plain(resumed), plain(unbroken))
