@@ -1,5 +1,6 @@
 """The `diffusions` command: parse, call, print."""
 
+import io
 import sys
 import warnings
 from typing import Any
@@ -12,6 +13,8 @@ BAD_INPUT = 2
 def main() -> None:
     from diffusions.cli.app import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     try:
         app(prog_name="diffusions")
