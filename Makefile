@@ -8,7 +8,7 @@ demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

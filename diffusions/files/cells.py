@@ -50,7 +50,9 @@ def _delimited(data: bytes, encoding: str | None) -> tuple[Rows, list[str]]:
 
 
 def _separator(lines: list[str]) -> str:
-    unquoted = [_QUOTED.sub(lambda cell: re.sub(r"\W", "", cell[0]), line).strip(" ") for line in lines]
+    unquoted = [
+        _QUOTED.sub(lambda cell: re.sub(r"\W", "", cell[0]), line).strip(" ") for line in lines
+    ]
     data = [line for line in unquoted if re.search(r"\d", line)]
     for separator in _SEPARATORS:
         if sum(separator in line for line in data) > 0.6 * len(data):

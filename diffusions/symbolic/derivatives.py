@@ -61,15 +61,18 @@ def _chain_rule(z: Node, rates: list[Node]) -> Node:
     return _SLOPES[z.op](x, z) * dx
 
 
-def derivative_along_itself(field: Sequence[Node], y: Sequence[Node]) -> list[Node]:
+def derivative_along_itself(
+    field: Sequence[Node], y: Sequence[Node]
+) -> list[tuple[list[Node], Node]]:
     """sum_k f_k d_k f_i for a vector field f(y), in a form that stays right where a root vanishes.
 
     There the plain product is 0 * inf. So roots common to all entries are taken out,
     f = sqrt(q) v, which leaves v_i (v . grad q) / 2 + q (v . grad v_i).
+    These two terms are given apart, each as a vector and the scalar that multiplies it.
     """
     present = [entry for entry in field if not entry.is_zero]
     if not present:
-        return list(field)
+        return []
     graph = present[0].graph
     v, squares = list(field), []
     for root in reversed(ancestors(present[:1])):
@@ -79,7 +82,7 @@ def derivative_along_itself(field: Sequence[Node], y: Sequence[Node]) -> list[No
             squares.append(base if root.op == "sqrt" else base ** (2 * root.args[1]))
     q = reduce(mul, squares, graph.one)
     dq, *dv = derivative([q, *v], zip(y, v, strict=True))
-    return [v_i * (0.5 * dq) + q * dv_i for v_i, dv_i in zip(v, dv, strict=True)]
+    return [(v, 0.5 * dq), (dv, q)]
 
 
 def _is_root(node: Node) -> bool:

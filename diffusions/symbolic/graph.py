@@ -134,13 +134,13 @@ class Graph:
             raise Untraceable(f"the function {op}")
         conditions = len(args) if op in LOGIC else int(op == "where")
         args = [*map(_as_condition, args[:conditions]), *map(_as_number, args[conditions:])]
+        simpler = self._simplify(op, *args)
+        if simpler is not None:
+            return simpler
         if all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
                 value = float(getattr(np, op)(*(arg.value for arg in args)))
             return self._node(op, *args, value=value) if value else self.zero
-        simpler = self._simplify(op, *args)
-        if simpler is not None:
-            return simpler
         if op in ("add", "multiply"):
             args.sort(key=lambda arg: (arg.value is not None, arg.index))
         return self._node(op, *args)

@@ -96,7 +96,14 @@ def embedded():
             ensemble.process = paper_case(-1 / 80 - 1e-6 * (ensemble.steps + step))
             ensemble.advance(DT)
 
-    fused, stepwise, changed = race([lambda: ensemble.advance(DT, 200), lambda: [ensemble.advance(DT) for _ in range(200)], changing], rounds=5)
+    fused, stepwise, changed = race(
+        [
+            lambda: ensemble.advance(DT, 200),
+            lambda: [ensemble.advance(DT) for _ in range(200)],
+            changing,
+        ],
+        rounds=5,
+    )
     print(f"One step a call: {stepwise / fused:.2f} times the fused cost")
     print(f"A change of process: {1e3 * (changed - stepwise) / 200:.1f} ms")
 

@@ -118,6 +118,10 @@ def test_a_run_that_shows_little_is_inconclusive(options):
     assert df.check(BETA, rng=1, **options).verdict == "inconclusive"
 
 
+def test_a_short_run_from_a_start_that_the_harness_picked_is_inconclusive():
+    assert df.check(BETA, t_end=0.1, particles=5000, rng=1).verdict == "inconclusive"
+
+
 def test_particles_that_never_move_prove_nothing():
     class Idle(df.EulerMaruyama):
         def step(self, process, y, dt, dW):

@@ -3,23 +3,31 @@
 import pytest
 
 import diffusions as df
+from diffusions.harness.trial import Candidate
 from validation.mistakes import HARMLESS, MISTAKES
 from validation.right_processes import random_process
 
-# The formulas give these mistakes away, so a token run will do.
-TOKEN_RUN = {"particles": 100, "t_end": 0.01, "dt": 0.001, "backend": "numpy", "rng": 1}
+
+def faults(process):
+    """Those that `check` finds before it simulates."""
+    outcomes = Candidate.of(None, process, seed=1).formulas
+    return [name for name, outcome in outcomes.items() if outcome.verdict == "fail"]
 
 
 @pytest.mark.parametrize("name", MISTAKES)
-def test_a_planted_mistake_is_blamed_on_the_formulas(name):
-    report = df.check(MISTAKES[name], **TOKEN_RUN)
-    assert report.verdict == "fail"
-    assert "formulas are wrong" in report.findings[-1].message
+def test_the_formulas_give_a_planted_mistake_away(name):
+    assert faults(MISTAKES[name])
 
 
 @pytest.mark.parametrize("name", HARMLESS)
-def test_a_harmless_change_does_not_fail(name):
-    assert df.check(HARMLESS[name], **TOKEN_RUN).verdict == "inconclusive"
+def test_a_harmless_change_shows_no_fault(name):
+    assert not faults(HARMLESS[name])
+
+
+def test_a_mistake_too_small_for_a_run_fails_the_check_and_is_blamed():
+    report = df.check(MISTAKES["generalized: c 1% off"], particles=5000, rng=1)
+    assert report.verdict == "fail"
+    assert "formulas are wrong: see fokker-planck" in report.findings[-1].message
 
 
 @pytest.mark.parametrize("number", [0, 6, 7, 13, 19])
