@@ -1,7 +1,7 @@
 """A long program as data for a small compiled loop.
 
 LLVM takes ever longer over straight-line code, and seconds beyond some thousands of instructions.
-This loop compiles at once, gives the same bits, and takes about twice as long to run.
+This loop compiles at once, gives the same bits, and takes two to four times as long to run.
 """
 
 from collections.abc import Sequence

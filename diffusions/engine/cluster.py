@@ -23,6 +23,7 @@ from diffusions.engine.statistics import Extras
 from diffusions.errors import InputError, brief, import_extra
 
 # A task's particles times steps times K: a few seconds, which dwarf the scheduler's overhead.
+# Beyond 100 threads it grows with them, so that the scheduler gets no more tasks in a second.
 _WORK_OF_A_TASK = 2e9
 _MOST_PARTICLES_IN_A_TASK = 4_000_000
 _TASKS_TO_A_THREAD = 4
@@ -52,7 +53,9 @@ class Task:
         return driver.run(self.spans, self.start.reader(self.seed), self.seed), outputs
 
     def split(self, backend: Backend, threads: int) -> Iterator["Task"]:
-        by_work = _WORK_OF_A_TASK / (self.grid.steps * self.start.domain.dim)
+        by_work = (
+            _WORK_OF_A_TASK * max(1, threads / 100) / (self.grid.steps * self.start.domain.dim)
+        )
         size = min(
             by_work, _MOST_PARTICLES_IN_A_TASK, self.particles / (_TASKS_TO_A_THREAD * threads)
         )

@@ -130,12 +130,9 @@ class Ensemble:
             for events, counts in (block.take_counts() for block in self._blocks):
                 self.boundary_events += events
                 self.counts.update(counts)
-            self.steps, self.time, left, self._broken = (
-                self.steps + count,
-                self.time + count * dt,
-                left - count,
-                False,
-            )
+            self.steps += count
+            self.time += count * dt
+            left, self._broken = left - count, False
 
     def moments(self) -> Moments:
         """The present mean and covariance."""

@@ -67,9 +67,9 @@ class Outputs:
                 array[..., self.rows(part.span), :] = getattr(part, name)
 
 
-def require_memory(numbers: dict[tuple[str, str], float]) -> None:
-    """Refuse what cannot fit. Each key says what the numbers are, and how to need fewer."""
-    needed = 8 * sum(numbers.values())
+def require_memory(*needs: tuple[int, str, str]) -> None:
+    """Refuse what cannot fit. Each need is a count of numbers, what they are, and the way out."""
+    needed = 8 * sum(numbers for numbers, _, _ in needs)
     if needed < _SURELY_FITS:
         return
     import psutil
@@ -78,7 +78,7 @@ def require_memory(numbers: dict[tuple[str, str], float]) -> None:
     with suppress(OSError, ValueError):
         free = min(free, int(_CONTAINER_LIMIT.read_text()))
     if needed > free:
-        what, way_out = max(numbers, key=numbers.__getitem__)
+        _, what, way_out = max(needs)
         raise InputError(
             f"This needs {needed / 1e9:,.1f} GB, mostly for {what}, which is more memory than the "
             f"{free / 1e9:.1f} GB that is free. {way_out}"

@@ -35,7 +35,8 @@ def parameters_of(process: Diffusion) -> dict[str, Any] | None:
     """Arguments that give this very process again, with no rounding in its law."""
     fallback = None
     for constructor in registry.constructors_of(type(process)):
-        with suppress(AttributeError, TypeError, ValueError):
+        # A process need not have its parameters as attributes, nor a law that works.
+        with suppress(Exception):
             names = inspect.signature(constructor).parameters
             values = {name: np.asarray(getattr(process, name)) for name in names}
             if any(value.dtype.kind not in "biufU" for value in values.values()):

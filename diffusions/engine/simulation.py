@@ -211,21 +211,13 @@ class Simulation:
         K, faces = self.start.domain.dim, len(self.backend.boundary.absorbing)
         at_the_end = K + (faces + 4 * (K + 1) if faces else 0)
         at_a_time = (K * (K + 3) + extras.numbers_at_a_time()) * (3 + IN_FLIGHT * threads)
+        final, paths = self.particles * at_the_end * keep_final, self.particles * K * kept
+        held = self.particles * 4 * (K + 5) * all_at_once
         require_memory(
-            {
-                ("the checkpoint", "Use fewer particles, or none."): self.particles
-                * 4
-                * (K + 5)
-                * all_at_once,
-                ("the final states", "Use keep_final=False, or fewer particles."): self.particles
-                * at_the_end
-                * keep_final,
-                (
-                    "the paths",
-                    "Use keep_paths=False, or fewer particles or times in save_at.",
-                ): self.particles * K * kept,
-                ("the statistics", "Use fewer times in save_at."): len(self.grid.times) * at_a_time,
-            }
+            (final, "the final states", "Use keep_final=False, or fewer particles."),
+            (paths, "the paths", "Use keep_paths=False, or fewer particles or times in save_at."),
+            (held, "the checkpoint", "Use fewer particles, or no checkpoint."),
+            (len(self.grid.times) * at_a_time, "the statistics", "Use fewer times in save_at."),
         )
 
 

@@ -73,7 +73,7 @@ def fit(
         drop_bad_rows: Drop rows with a missing cell or a sum that is far off, and not refuse them.
         search_orders: For a generalized Dirichlet law, put the parts in the order that fits best.
     """
-    table, separate = Table.of(rows, names), family_of(kind) is BetaLaw
+    table = Table.of(rows, names)
     clock = None if times is None or isinstance(times, str) else as_floats("times", times)
     if clock is not None and clock.shape != (len(table.values),):
         raise InputError(
@@ -86,9 +86,9 @@ def fit(
         zeros=zeros,
         drop_bad_rows=drop_bad_rows,
     )
-    sample = Sample.of(
-        table, choices, clock, separate=separate and not counts, search=hasattr(rows, "columns")
-    )
+    separate = family_of(kind) is BetaLaw and not counts
+    search = hasattr(rows, "columns") and not separate
+    sample = Sample.of(table, choices, clock, separate=separate, search=search)
     fitted = fit_sample(kind, sample, search_orders)
     return attrs.evolve(fitted, notes=sample.notes + fitted.notes)
 

@@ -47,7 +47,7 @@ def interior_points(domain: Domain, count: int) -> Array:
 
 
 def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
-    y, margins = read_points(domain, name, np.asfortranarray(as_floats(name, value)))
+    y, margins = read_points(domain, name, np.array(as_floats(name, value), order="F"))
     if y.ndim > 2 or not y.size:
         raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
     for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):

@@ -90,6 +90,11 @@ def test_fractions_percentages_counts_and_data_frames_give_one_fit():
     assert "Did not use depth, site." in fitted.notes
 
 
+def test_the_columns_of_a_data_frame_are_separate_shares_for_beta():
+    fitted = df.fit("beta", pd.DataFrame(PARTS[:, :2], columns=["a", "b"]))
+    assert fitted.parameters == df.fit("beta", PARTS[:, :2]).parameters
+
+
 def spoiled(row, values):
     rows = PARTS.copy()
     rows[row] = values

@@ -27,7 +27,7 @@ from diffusions.symbolic.function import require_agreement, trace
 _WORK_PER_CALL = 500_000_000
 # Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
 _LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
-_SHORT_STEP = 100
+_SHORT_STEP, _LONG_STEP = 100, 2600
 _NO_TABLE = np.zeros(1, dtype=np.int64)
 
 
@@ -48,15 +48,13 @@ class CompiledBackend(Backend):
         constants: list[float] = []
         step = Program.of(trace(partial(_step, reference), K, None, M), constants)
         rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
-        # Twice the width hides latencies in a short step, and the interpreter's cost in a long one.
-        fills_registers = _SHORT_STEP < len(step.instructions) <= _LONGEST_STEP
         kernel = Kernel(
             step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, K + 1 + M, K),
             rescue if len(rescue.instructions) <= _LONGEST_RESCUE else Interpreter.of(rescue, K, K),
             dim=K,
             noise_dim=M,
             draws=True,
-            lanes=min(lanes_for(particles), machine.host().lanes * (1 if fills_registers else 2)),
+            lanes=min(lanes_for(particles), _widest(len(step.instructions))),
         )
         backend = cls(boundary, kernel, np.array(constants), len(step.instructions))
         _require_same_step(backend, reference)
@@ -89,6 +87,16 @@ def lanes_for(particles: int) -> int:
     """A few particles go faster in narrow vectors. The width changes no particle's bits."""
     fitting = 1 << max(particles - 1, 1).bit_length()
     return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
+
+
+def _widest(instructions: int) -> int:
+    """More lanes hide the latencies of a short step and the interpreter's cost. Fewer keep the
+    intermediate values of a long step in cache.
+    """
+    lanes = machine.host().lanes
+    if instructions <= _SHORT_STEP or instructions > _LONGEST_STEP:
+        return 2 * lanes
+    return lanes if instructions <= _LONG_STEP else lanes // 2
 
 
 class _CompiledBlock(Block):
