@@ -11,9 +11,10 @@ from diffusions.integrators.base import AWAY_FROM_FACES, GaussianScheme, Order, 
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.model.diffusion import Diffusion, dense_diffusion
 from diffusions.model.points import interior_points
-from diffusions.symbolic.derivatives import derivative_along_itself, partial_derivative
+from diffusions.symbolic.array import Traced
+from diffusions.symbolic.columns import slopes_along_columns
 from diffusions.symbolic.function import Function, require_agreement, trace
-from diffusions.symbolic.graph import Node, Untraceable
+from diffusions.symbolic.graph import Untraceable
 
 # Finite differences are taken this far inside the faces, over this share of the room there.
 _CLEARANCE = 1e-7
@@ -55,30 +56,10 @@ def _exact_correction(process: Diffusion) -> Function:
     y, dW = noise.inputs
     graph = y[0].graph
     dt = graph.variable()
-    # For each coordinate and term, the noises that multiply the same factor are gathered.
-    gathered: list[dict[tuple[int, int], tuple[Node, dict[int, Node]]]] = [{} for _ in y]
-    for m, dW_m in enumerate(dW):
-        terms = derivative_along_itself(partial_derivative(noise.outputs, dW_m), y)
-        for term, (vector, scalar) in enumerate(terms):
-            weight = scalar * (0.5 * (dW_m * dW_m - dt))
-            for found, factor in zip(gathered, vector, strict=True):
-                if not factor.is_zero:
-                    found.setdefault((term, factor.index), (factor, {}))[1][m] = weight
-    total = [
-        sum((factor * _shared_sum(weights) for factor, weights in found.values()), graph.zero)
-        for found in gathered
-    ]
-    return Function([y, [dt], dW], total)
-
-
-def _shared_sum(weights: dict[int, Node]) -> Node:
-    """From both ends up to the first gap. Sums of all noises but one then share their parts, and
-    cost O(K) together.
-    """
-    values = list(weights.values())
-    gap = next((place for place, m in enumerate(weights) if place != m), len(values))
-    zero = values[0].graph.zero
-    return sum(values[:gap], zero) + sum(reversed(values[gap:]), zero)
+    margins = Traced.of(graph, process.domain.margins(Traced.of(graph, [y]))).nodes[0]
+    outside = [margin < 0 for margin in margins]
+    weights = [0.5 * (dW_m * dW_m - dt) for dW_m in dW]
+    return Function([y, [dt], dW], slopes_along_columns(noise, weights, never=outside))
 
 
 def _differenced_correction(process: Diffusion, y: Array, dt: float, dW: Array) -> Array:

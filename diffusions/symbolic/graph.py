@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import NoReturn, TypeAlias
 
@@ -174,6 +174,8 @@ class Graph:
                 continue
             if op == "multiply" and (fixed.is_zero or fixed is self.one):
                 return fixed if fixed.is_zero else other
+            if op == "multiply" and fixed.op == "negative" and fixed.args[0] is self.one:
+                return -other
             if op == "add" and fixed.is_zero:
                 return other
             if op in LOGIC:
@@ -196,6 +198,16 @@ def ancestors(outputs: Iterable[Node], *, into_constants: bool = False) -> list[
             if node.value is None or into_constants:
                 pending.extend(node.args)
     return [found[index] for index in sorted(found)]
+
+
+def rewritten(outputs: Sequence[Node], rule: Callable[[Node, Node], Node]) -> list[Node]:
+    """Each node is made again from its new arguments, and then replaced by `rule(old, new)`."""
+    new: dict[int, Node] = {}
+    for node in ancestors(outputs):
+        args = [new.get(arg.index, arg) for arg in node.args]
+        changed = any(map(operator.is_not, args, node.args))
+        new[node.index] = rule(node, node.graph.apply(node.op, *args) if changed else node)
+    return [new[node.index] for node in outputs]
 
 
 def _as_condition(node: Node) -> Node:
