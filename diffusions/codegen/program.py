@@ -8,6 +8,7 @@ import attrs
 
 from diffusions.codegen.builder import Value
 from diffusions.codegen.elementary import elementary
+from diffusions.codegen.schedule import scheduled
 from diffusions.symbolic.function import Function
 from diffusions.symbolic.graph import Node
 
@@ -86,13 +87,12 @@ class Program:
                 position[node.index] = add("input", input_number[node.index])
             return position[node.index]
 
-        for node in function.nodes:
-            if node.op != "variable" and node.value is None:
-                # A choice shares its constants with its condition, so LLVM can see a maximum.
-                known = operands.get(node.args[0].index, {}) if node.op == "where" else {}
-                places = [known[a.index] if a.index in known else use(a) for a in node.args]
-                operands[node.index] = {a.index: i for a, i in zip(node.args, places, strict=True)}
-                position[node.index] = add(node.op, *places)
+        for node in scheduled(function):
+            # A choice shares its constants with its condition, so LLVM can see a maximum.
+            known = operands.get(node.args[0].index, {}) if node.op == "where" else {}
+            places = [known[a.index] if a.index in known else use(a) for a in node.args]
+            operands[node.index] = {a.index: i for a, i in zip(node.args, places, strict=True)}
+            position[node.index] = add(node.op, *places)
         outputs = tuple(map(use, function.outputs))
         return cls(tuple(instructions), outputs)
 

@@ -27,7 +27,7 @@ from diffusions.symbolic.function import require_agreement, trace
 _WORK_PER_CALL = 500_000_000
 # Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
 _LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
-_SHORT_STEP, _LONG_STEP = 100, 2600
+_SHORT_STEP, _LONG_STEP = 100, 2000
 _NO_TABLE = np.zeros(1, dtype=np.int64)
 
 
@@ -96,7 +96,7 @@ def _widest(instructions: int) -> int:
     lanes = machine.host().lanes
     if instructions <= _SHORT_STEP or instructions > _LONGEST_STEP:
         return 2 * lanes
-    return lanes if instructions <= _LONG_STEP else lanes // 2
+    return lanes if instructions <= _LONG_STEP else min(lanes, 8)
 
 
 class _CompiledBlock(Block):
