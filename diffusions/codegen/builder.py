@@ -93,6 +93,13 @@ class Value:
         low, high = (Value(self.code, self.code.ir.shuffle_vector(both, both, p)) for p in picks)
         return low, high
 
+    def interleaved(self, other: Value, run: int) -> Value:
+        """Twice as many lanes: `run` of its own, `run` of the other's, and so on."""
+        lanes = self.lanes or 1
+        picks = sorted(range(2 * lanes), key=lambda i: i % lanes // run)
+        order = ir.Constant(ir.VectorType(I32, 2 * lanes), picks)
+        return Value(self.code, self.code.ir.shuffle_vector(self.raw, other.raw, order))
+
     def all(self) -> Value:
         return self.bits().compare("==", 2 ** (self.lanes or 1) - 1)
 

@@ -10,7 +10,7 @@ from diffusions.symbolic.graph import Node
 
 
 def scheduled(function: Function) -> list[Node]:
-    """Depth first from each output in turn. What lets go of a value is done as soon as it can be."""
+    """Depth first from each output in turn. What lets go of a value is done once it can be."""
     operations = [node for node in function.nodes if node.args and node.value is None]
     users: dict[int, dict[int, Node]] = {node.index: {} for node in operations}
     needs = {node.index: {a.index: a for a in node.args if a.index in users} for node in operations}

@@ -63,6 +63,14 @@ def test_both_back_ends_draw_the_same_normals(M):
     assert_allclose(compiled, reference, atol=3e-6)
 
 
+@pytest.mark.parametrize("M", [5, 38])
+def test_a_few_particles_draw_the_normals_that_they_would_among_many(M):
+    many = normals(20, M, steps=5)
+    assert_allclose(many, normals(20, M, steps=5, backend="numpy"), atol=3e-6)
+    for few in (1, 2, 3):
+        assert_array_equal(normals(few, M, steps=5), many[:, :few])
+
+
 def test_normals_have_the_right_law_and_moments():
     z = normals(500_000, 2, steps=2).reshape(-1)
     assert_law(z, stats.norm.cdf)

@@ -85,7 +85,7 @@ class CompiledBackend(Backend):
 
 def lanes_for(particles: int) -> int:
     """A few particles go faster in narrow vectors. The width changes no particle's bits."""
-    fitting = 1 << max(particles - 1, 1).bit_length()
+    fitting = 1 << (particles - 1).bit_length()
     return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
 
 

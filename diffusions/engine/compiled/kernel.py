@@ -16,7 +16,7 @@ from diffusions.codegen.builder import F64, I8, I64, Code, Value
 from diffusions.codegen.interpreter import Interpreter
 from diffusions.codegen.machine import ENTRY
 from diffusions.codegen.program import Program, Rows
-from diffusions.engine.compiled.noise import drawn_increments, generator_rows
+from diffusions.engine.compiled.noise import buffer_rows, drawn_increments, generator_rows
 
 _NUMBERS, _INTEGERS = F64.as_pointer(), I64.as_pointer()
 _ARGUMENTS = {
@@ -72,7 +72,8 @@ class Kernel:
         return {
             "tile": self.tile_packs * 2 * K,
             "dt": 1,
-            "noise": self.noise_dim,
+            "noise": buffer_rows(self.noise_dim),
+            "words": buffer_rows(self.noise_dim) // 2,
             "repaired": K,
             "sums": K * (K + 3) // 2 * (K <= LARGEST_SUMMED_DIM),
             "slots": max(part.slots if isinstance(part, Interpreter) else 0 for part in parts),
@@ -106,7 +107,7 @@ class _Writer:
             with code.loop(0, code["legs"]) as leg:
                 dt, first = code["leg_dt"].at(leg).load(), taken.load()
                 self.scratch["dt"].at(0).store(dt.spread(self.lanes))
-                scale = dt.intrinsic("sqrt").spread(self.lanes)
+                scale = dt.intrinsic("sqrt")
                 taken.store(first + code["leg_steps"].at(leg).load())
                 with code.loop(first, taken.load()) as step, self._packs() as pack:
                     self._step(pack, step, scale)
@@ -139,12 +140,15 @@ class _Writer:
             self._rescue(pack, step, before, after)
 
     def _increments(self, pack: Value, step: Value, scale: Value) -> Rows:
-        code, M, buffer = self.code, self.kernel.noise_dim, self.scratch["noise"]
+        code, M, words = self.code, self.kernel.noise_dim, self.scratch["words"]
+        buffer = self._rows(self.scratch["noise"].first, M)
         if self.kernel.draws:
             rows = generator_rows(M)
             generators = self._rows(code["generators"].at(pack * rows), rows)
             in_line = isinstance(self.kernel.step, Program)
-            return drawn_increments(generators, buffer, code["first_step"] + step, scale, in_line)
+            return drawn_increments(
+                generators, buffer, words, code["first_step"] + step, scale, in_line
+            )
         with code.loop(0, self.lanes) as lane:
             particle = (pack + lane).intrinsic("smin", code["particles"] - 1)
             theirs = code["increments"].at((step * code["particles"] + particle) * M)
