@@ -10,6 +10,8 @@ from diffusions.arguments import Array, as_floats, require_within
 from diffusions.errors import InputError, brief
 from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric
 
+_NUMBERS_AT_A_TIME = 2**15
+
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
     """The coordinates and margins of a caller's points, which on a simplex may be all the parts."""
@@ -47,18 +49,29 @@ def interior_points(domain: Domain, count: int) -> Array:
 
 
 def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
-    y, margins = read_points(domain, name, np.array(as_floats(name, value), order="F"))
-    if y.ndim > 2 or not y.size:
-        raise InputError(f"{name} has shape {y.shape}: it must be one point, or a row for each.")
-    for row in np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
-        which, point = (f"{name}[{row}]", y[row]) if y.ndim == 2 else (name, y)
-        rule = (
-            "no part may be negative, and the coordinates may sum to at most 1"
-            if isinstance(domain, Simplex)
-            else "each coordinate must lie between its bounds"
+    """A checked copy of one point (K,), or of a point for each particle (particles, K)."""
+    given = as_floats(name, value)
+    require_within(name, given)
+    if given.ndim > 2 or (given.ndim == 2 and not len(given)):
+        raise InputError(
+            f"{name} has shape {given.shape}: it must be one point, or a row for each."
         )
-        raise InputError(f"{which} = {brief(point)} is outside the domain, {domain}: {rule}.")
-    return y
+    rows = np.atleast_2d(given)
+    y = np.empty((len(rows), domain.dim), order="F")
+    # A stretch at a time, so that the margins stay in cache and take no memory to speak of.
+    stretch = max(256, _NUMBERS_AT_A_TIME // domain.dim)
+    for first in range(0, len(rows), stretch):
+        part = slice(first, first + stretch)
+        y[part], margins = read_points(domain, name, np.asfortranarray(rows[part]))
+        for row in first + np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
+            which = f"{name}[{row}]" if given.ndim == 2 else name
+            rule = (
+                "no part may be negative, and the coordinates may sum to at most 1"
+                if isinstance(domain, Simplex)
+                else "each coordinate must lie between its bounds"
+            )
+            raise InputError(f"{which} = {brief(y[row])} is outside the domain, {domain}: {rule}.")
+    return y if given.ndim == 2 else y[0]
 
 
 def scattered_points(domain: Domain, count: int) -> Array:

@@ -107,6 +107,7 @@ def test_a_start_may_give_all_the_parts():
         ({"process": Custom(df.Simplex(2), abs, lambda y: np.eye(2))}, "diffusion gave shape"),
         ({"start": [0.7, 0.7]}, r"start = \[0.7, 0.7\] is outside the domain"),
         ({"start": [[0.1, 0.1], [-0.1, 0.1]]}, r"start\[1\] = "),
+        ({"start": [[0.1, 0.1]] * 20_000 + [[0.7, 0.7]]}, r"start\[20000\] = \[0.7, 0.7\]"),
         ({"start": [0.1, np.nan]}, r"start\[1\] = nan"),
         ({"start": [0.1]}, "length 1"),
         ({"start": [0.1, 0.1, 0.1]}, "must sum to 1"),
