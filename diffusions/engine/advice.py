@@ -21,9 +21,12 @@ def step_advice(process: Diffusion, integrator: str | Integrator, grid: TimeGrid
         return None
     try:
         return stiffness_advice(Subject(process), float(grid.dt.max()))
-    except Exception:
-        # This looks at hooks and states that the run may never need. `check` reports their faults.
-        return None
+    except Exception as error:
+        # This looks at hooks and states that the run may never need, so the run goes on.
+        return (
+            f"Whether dt is too large could not be judged ({type(error).__name__}: {error}). "
+            "`check` looks into the process's hooks."
+        )
 
 
 def boundary_advice(run: Run) -> str | None:

@@ -1,5 +1,7 @@
 """A quick look, before a run, at whether its step is far too large."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from diffusions.theory.rates import rounded
@@ -38,7 +40,8 @@ def stiffness_advice(subject: Subject, dt: float) -> str | None:
             return None
         better = 0.025 * dt / relaxations
         if process.dim <= _LARGEST_STUDIED_DIM:
-            better = min(better, subject.rates.coarsest_step)
+            with suppress(np.linalg.LinAlgError):  # Where the drift overflows, the estimate stands.
+                better = min(better, subject.rates.coarsest_step)
     return (
         f"dt = {dt:g} is far too large: the process is stiff at this step, and relaxes about "
         f"{rounded(relaxations):g} times within it, so the result will be wrong. "

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import diffusions as df
-from support import assert_mean, command
+from support import Custom, assert_mean, command
 
 LAW = {"alpha": [4] * 6, "beta": 4 * np.arange(6, 0, -1)}
 
@@ -31,3 +31,20 @@ def test_the_command_reports_it_too(tmp_path):
         't_end = 1\ndt = 1\nstart = 0.5\n[[process]]\nkind = "beta"\nalpha = 9\nbeta = 9'
     )
     assert "far too large" in command("run", "a.toml", cwd=tmp_path).stderr.splitlines()[0]
+
+
+def test_a_drift_that_overflows_far_from_the_start_is_still_reported():
+    p = Custom(df.Box([-1e3], [1e3]), lambda y: -np.sinh(y), np.ones_like)
+    with pytest.warns(df.DiffusionsWarning, match="far too large"):
+        df.simulate(p, [0], t_end=0.1, dt=0.1, particles=10, rng=1)
+
+
+def test_a_step_that_cannot_be_judged_is_reported_and_the_run_goes_on():
+    class Unfinished(Custom):
+        def invariant(self):
+            raise KeyError("omega")
+
+    p = Unfinished(df.Box([-9], [9]), np.negative, np.zeros_like)
+    with pytest.warns(df.DiffusionsWarning, match=r"could not be judged \(KeyError: 'omega'\)"):
+        run = df.simulate(p, [1], t_end=0.1, dt=0.1, particles=10, rng=1)
+    assert run.mean[-1] == pytest.approx(0.9)
