@@ -79,8 +79,9 @@ def run(
             runs.append(result)
 
     def write(path: Path) -> None:
-        pairs = zip(members, runs, strict=True)
-        _write([(m, run, Subject(m.process).moments, None) for m, run in pairs], path)
+        drawn = path.suffix.lower() not in RESULT_TYPES
+        limits = [Subject(m.process).moments if drawn else None for m in members]
+        _write([(*parts, None) for parts in zip(members, runs, limits, strict=True)], path)
 
     show_after_writing(
         options.as_json, {"results": results}, views, {figure: write} if figure else {}
