@@ -143,7 +143,8 @@ def _joined(stretches: list[Tally]) -> Tally:
     for stretch in stretches:
         counts.update(stretch.counts)
     events = sum(stretch.boundary_events for stretch in stretches)
-    return Tally(Summary.joined([stretch.summary for stretch in stretches]), events, counts)
+    summaries = [stretch.summary for stretch in stretches]
+    return Tally(Summary.joined(summaries, sum(len(s.mean) for s in summaries)), events, counts)
 
 
 def _digest(array: Any) -> Any:

@@ -2,9 +2,9 @@
 
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import reduce
 from itertools import islice
 from typing import Self, TypeVar
@@ -13,6 +13,7 @@ import attrs
 
 from diffusions.arguments import Array
 from diffusions.engine.backend import Backend, Block, FatalStep, Reader
+from diffusions.engine.blas import single_threaded_blas
 from diffusions.engine.grid import TimeGrid
 from diffusions.engine.outputs import Outputs
 from diffusions.engine.statistics import Extras, Summary
@@ -68,19 +69,28 @@ class Driver:
         )
 
     def gather(self, work: Callable[[Item], Tally], items: Iterable[Item]) -> Tally:
-        if self.threads == 1 or not self.backend.threaded:
+        if not self.backend.threaded:
             return reduce(Tally.merged, map(work, items))
-        with closing(self._in_order(work, iter(items))) as tallies:
-            return reduce(Tally.merged, tallies)
+        with nullcontext() if self.backend.summarizes else single_threaded_blas():
+            if self.threads == 1:
+                return reduce(Tally.merged, map(work, items))
+            with closing(self._in_order(work, iter(items))) as tallies:
+                return reduce(Tally.merged, tallies)
 
     def advance(self, block: Block, span: range, begin: int = 0, end: int | None = None) -> Tally:
+        summary = Summary.joined(self._summaries(block, span, begin, end), len(self.grid.times))
+        self.outputs.finish(span, block)
+        return Tally(summary, *block.take_counts())
+
+    def _summaries(
+        self, block: Block, span: range, begin: int, end: int | None
+    ) -> Iterator[Summary]:
         rows, K = self.outputs.rows(span), self.backend.boundary.domain.dim
         most_steps = self.backend.steps_per_call(len(span))
         if self.increments is not None:
             most_steps = min(most_steps, 1 + _RECORD_BUFFER // self.increments[0, rows].size)
         keep_states = bool(self.extras or self.outputs.kept)
         in_a_record = K * len(span) if keep_states or not self.backend.summarizes else K * K
-        summaries: list[Summary] = []
         recorded = int(self.grid.recorded[: self.grid.legs_within(begin)].sum())
         for window in self.grid.windows(most_steps, 1 + _RECORD_BUFFER // in_a_record, begin, end):
             if self._stop.is_set():
@@ -95,15 +105,12 @@ class Driver:
             if states is not None and keep_states:
                 summary = self.extras.added(summary, states)
                 self.outputs.keep(span, recorded, states)
-            if len(summary.mean) or not summaries:
-                summaries.append(summary)
+            yield summary
             recorded += len(summary.mean)
             with self._lock:
                 self.particle_steps += steps * len(span)
             if threading.get_ident() == self._caller:
                 self.show(self.particle_steps)
-        self.outputs.finish(span, block)
-        return Tally(Summary.joined(summaries), *block.take_counts())
 
     def _in_order(
         self, work: Callable[[Item], Tally], items: Iterable[Item]

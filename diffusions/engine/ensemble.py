@@ -137,7 +137,7 @@ class Ensemble:
     def moments(self) -> Moments:
         """The present mean and covariance."""
         summary = Summary.of(np.ascontiguousarray(self._y.T)[None])
-        return Moments(summary.mean[0], summary.covariance[0])
+        return Moments(summary.mean[0], summary.into_covariance()[0])
 
     def _advance_block(self, window: Window, i: int) -> None:
         try:

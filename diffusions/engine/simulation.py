@@ -165,7 +165,7 @@ class Simulation:
             names=self.names,
             setup=self.setup,
             mean=summary.mean,
-            covariance=summary.covariance,
+            covariance=summary.into_covariance(),
             central_moments=dict(enumerate(powers, start=3)),
             histograms={key: Histogram(edges, counts) for (key, edges), counts in counted},
             final=outputs.final,
@@ -210,7 +210,8 @@ class Simulation:
     ) -> None:
         K, faces = self.start.domain.dim, len(self.backend.boundary.absorbing)
         at_the_end = K + (faces + 4 * (K + 1) if faces else 0)
-        at_a_time = (K * (K + 3) + extras.numbers_at_a_time()) * (3 + IN_FLIGHT * threads)
+        copies = IN_FLIGHT * threads + (3 if all_at_once else 1)
+        at_a_time = (K * (K + 3) + extras.numbers_at_a_time()) * copies
         final, paths = self.particles * at_the_end * keep_final, self.particles * K * kept
         held = self.particles * 4 * (K + 5) * all_at_once
         require_memory(

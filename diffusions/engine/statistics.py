@@ -1,6 +1,6 @@
 """Statistics that are gathered block by block. T is the number of recorded times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -13,12 +13,15 @@ from diffusions.model.domains import Box, Domain
 
 Axes: TypeAlias = int | tuple[int, int]
 
+_NUMBERS_AT_A_TIME = 2**16
+
 
 @attrs.frozen(eq=False)
 class Summary:
     """The mean (T, K) and the summed products of deviations (T, K, K), and what else was asked for.
 
     Raw powers are never summed, so a variance that is tiny beside the mean keeps its digits.
+    At K = 1,000 `scatter` is most of a run's memory, so it is reused and never copied.
     """
 
     count: int
@@ -36,39 +39,44 @@ class Summary:
         offsets = records - records[..., :1]
         if records.shape[1] > 4:
             products = offsets @ offsets.swapaxes(1, 2)
-        else:  # For so few, the threads of BLAS would only spin on cores that the blocks need.
+        else:  # For so few, BLAS gains nothing.
             products = np.einsum("tin,tjn->tij", offsets, offsets)
         return cls.about(records.shape[-1], records[..., 0], offsets.sum(axis=-1), products)
 
     @classmethod
     def about(cls, count: int, origin: Array, sums: Array, products: Array) -> Self:
         """From the offsets of the states from one of them."""
-        products -= _outer(sums / count**0.5)
+        _with_outer(np.subtract, products, sums / count**0.5)
         return cls(count, origin + sums / count, products)
 
     @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """The same particles over consecutive stretches of time."""
-        if len(parts) == 1:
-            return parts[0]
-
-        def join(name: str) -> Any:
-            arrays = [getattr(part, name) for part in parts]
-            return None if arrays[0] is None else np.concatenate(arrays)
-
-        counts = tuple(map(np.concatenate, zip(*(part.counts for part in parts), strict=True)))
-        return cls(parts[0].count, join("mean"), join("scatter"), join("powers"), counts)
+    def joined(cls, parts: Iterable[Self], most_times: int) -> Self:
+        """The same particles over consecutive stretches of time. No part is held on to."""
+        whole: list[Any] = []
+        filled = 0
+        for part in parts:
+            arrays = [part.mean, part.scatter, part.powers, *part.counts]
+            whole = whole or [
+                None if a is None else np.empty((most_times, *a.shape[1:]), a.dtype) for a in arrays
+            ]
+            for target, array in zip(whole, arrays, strict=True):
+                if array is not None:
+                    target[filled : filled + len(array)] = array
+            filled += len(part.mean)
+        whole = [a if a is None else a[:filled] for a in whole]
+        mean, scatter, powers, *counts = whole
+        return cls(part.count, mean, scatter, powers, tuple(counts))
 
     def merged(self, other: Self) -> Self:
-        """Two sets of particles at the same times. Each is moved to their common mean."""
+        """Two sets of particles at the same times, moved to their common mean. It spoils `self`."""
         count = self.count + other.count
         gap, share = other.mean - self.mean, other.count / count
-        scatter = _outer(gap * (self.count * share) ** 0.5)
-        scatter += self.scatter
-        scatter += other.scatter
         powers = None
         if self.powers is not None:
             powers = self._powers_about(gap * share) + other._powers_about(gap * (share - 1))
+        scatter = np.require(self.scatter, requirements="W")
+        _with_outer(np.add, scatter, gap * (self.count * share) ** 0.5)
+        scatter += other.scatter
         counts = tuple(map(np.add, self.counts, other.counts))
         return type(self)(count, self.mean + gap * share, scatter, powers, counts)
 
@@ -82,9 +90,11 @@ class Summary:
         ]
         return np.stack(shifted, axis=1)
 
-    @property
-    def covariance(self) -> Array:
-        return self.scatter / max(self.count - 1, 1)
+    def into_covariance(self) -> Array:
+        """It spoils `self`."""
+        covariance = np.require(self.scatter, requirements="W")
+        covariance /= max(self.count - 1, 1)
+        return covariance
 
 
 @attrs.frozen(eq=False)
@@ -158,5 +168,9 @@ def _count(records: Array, key: Axes, edges: tuple[Array, ...]) -> NDArray[np.in
     return counts
 
 
-def _outer(vectors: Array) -> Array:
-    return vectors[..., :, None] * vectors[..., None, :]
+def _with_outer(operation: np.ufunc, matrices: Array, vectors: Array) -> None:
+    """Add or subtract each vector's outer product, in place, with no temporary as large."""
+    times = 1 + _NUMBERS_AT_A_TIME // vectors.shape[1] ** 2
+    for first in range(0, len(vectors), times):
+        m, v = matrices[first : first + times], vectors[first : first + times]
+        operation(m, v[:, :, None] * v[:, None, :], out=m)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import diffusions as df
+from diffusions.engine.blas import single_threaded_blas
 from support import BACKENDS, typical
 
 P = typical("dirichlet", 2)
@@ -63,3 +65,16 @@ def test_without_the_final_states_memory_does_not_grow_with_the_particles():
 def test_what_cannot_be_done_is_refused_at_once(options, cause):
     with pytest.raises(df.InputError, match=cause):
         df.simulate(P, [0.3, 0.3], t_end=1, dt=0.01, **options)
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_overlapping_runs_ends():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    if not threads():
+        pytest.skip("The threads of this BLAS cannot be set.")
+    with threadpool_limits(2, "blas"):
+        with single_threaded_blas():
+            df.simulate(typical("dirichlet", 5), "invariant", t_end=0.002, dt=0.001, rng=1)
+            assert 1 in threads()
+        assert threads() == {2}
