@@ -54,7 +54,7 @@ class CompiledBackend(Backend):
             dim=K,
             noise_dim=M,
             draws=True,
-            lanes=min(lanes_for(particles), _widest(len(step.instructions))),
+            lanes=_lanes_of_step(len(step.instructions), lanes_for(particles)),
         )
         backend = cls(boundary, kernel, np.array(constants), len(step.instructions))
         _require_same_step(backend, reference)
@@ -89,14 +89,16 @@ def lanes_for(particles: int) -> int:
     return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
 
 
-def _widest(instructions: int) -> int:
+def _lanes_of_step(instructions: int, wanted: int) -> int:
     """More lanes hide the latencies of a short step and the interpreter's cost. Fewer keep the
     intermediate values of a long step in cache.
     """
     lanes = machine.host().lanes
-    if instructions <= _SHORT_STEP or instructions > _LONGEST_STEP:
-        return 2 * lanes
-    return lanes if instructions <= _LONG_STEP else min(lanes, 8)
+    if instructions > _LONGEST_STEP:
+        return 2 * lanes if wanted >= lanes else wanted
+    if instructions <= _SHORT_STEP:
+        return wanted
+    return min(wanted, lanes if instructions <= _LONG_STEP else min(lanes, 8))
 
 
 class _CompiledBlock(Block):
