@@ -125,6 +125,14 @@ def growth_with_k():
         print(f"  {kind:22}{costs.round(1)}  {first:.1f} s")
 
 
+def large_covariances():
+    p, dt = easy("dirichlet", 1000)
+    start = p.invariant_moments().mean
+    run = partial(df.simulate, p, start, t_end=100 * dt, dt=dt, particles=10_000, rng=1)
+    last, every = race([partial(run, save_at=[100 * dt]), run], rounds=1)
+    print(f"K = 1,000, 10,000 particles, 100 steps: {last:.1f} s, or {every:.0f} s saving each")
+
+
 def memory():
     code = (
         "import diffusions as df, time; begun = time.perf_counter(); "
@@ -172,5 +180,6 @@ if __name__ == "__main__":
         print("Held to AVX2:")
         held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         print(python(os.path.abspath(__file__), "paper", **held), end="")
-        for part in (threads_and_one_path, embedded, growth_with_k, memory, commands, cluster):
+        parts = (threads_and_one_path, embedded, growth_with_k, large_covariances, memory)
+        for part in (*parts, commands, cluster):
             part()
