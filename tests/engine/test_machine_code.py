@@ -35,15 +35,21 @@ def test_each_instruction_set_agrees_with_numpy(monkeypatch, cpu, p):
     assert ours.boundary_events == reference.boundary_events > 0
 
 
-def test_it_compiles_for_64_bit_arm():
+@pytest.mark.parametrize(
+    ("target", "signs"),
+    [
+        (machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon"), ["fmla", ".2d"]),
+        (machine.Target("x86_64-unknown-linux-gnu", "x86-64-v4", "+avx512f"), ["vfmadd", "zmm"]),
+    ],
+    ids=["arm", "avx512"],
+)
+def test_it_compiles_for_other_processors(target, signs):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    arm = machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon")
     kernel = Recipe(WAVY, df.MilsteinDiagonal(), "reflect", "compiled").build(100).kernel
-    module = llvm.parse_assembly(str(attrs.evolve(kernel, lanes=arm.lanes).module()))
-    assembly = arm.machine().emit_assembly(module)
-    assert "fmla" in assembly
-    assert ".2d" in assembly
+    module = llvm.parse_assembly(str(attrs.evolve(kernel, lanes=target.lanes).module()))
+    assembly = target.machine().emit_assembly(module)
+    assert all(sign in assembly for sign in signs)
 
 
 @pytest.mark.parametrize("p", [*(typical(kind, 3) for kind in ALL_KINDS), WAVY])
