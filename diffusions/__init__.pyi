@@ -2,9 +2,7 @@
 
 from .arguments import as_array
 from .engine.ensemble import Ensemble
-from .engine.run import Run
 from .engine.simulate import simulate
-from .engine.statistics import Histogram
 from .errors import (
     DiffusionsError,
     DiffusionsWarning,
@@ -13,7 +11,6 @@ from .errors import (
     NoTransition,
     SimulationError,
 )
-from .files.netcdf import load, load_all
 from .fitting.fits import Fit, fit
 from .fitting.targets import from_moments
 from .harness.checking import check, compare
@@ -34,7 +31,9 @@ from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
 from .model.moments import Moments
 from .registry import __version__, available, create, register, unregister
 from .report.plots import plot_correlation, plot_marginal, plot_moments, plot_ternary
-from .theory.moment_equations import moments_at
+from .results.run import Run, load, load_all
+from .results.statistics import Histogram
+from .theory.curves import moments_at
 
 __all__ = [
     "BetaLaw",

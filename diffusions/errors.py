@@ -1,7 +1,9 @@
 """The errors and the warning that users meet."""
 
 import difflib
+import inspect
 import reprlib
+import warnings
 from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
@@ -27,6 +29,10 @@ class SimulationError(DiffusionsError):
     """A step gave a state that is not finite, or left the domain where that is forbidden."""
 
 
+class HookError(InputError, SimulationError):
+    """Someone's hook raised an error, before a run or in it. That error is the cause."""
+
+
 class DiffusionsWarning(UserWarning):
     """The work goes on, but more slowly or less accurately than one would expect."""
 
@@ -43,6 +49,16 @@ def brief(value: object) -> str:
 def describe(error: BaseException) -> str:
     """An error in one line; its type matters only when it comes from someone else's code."""
     return str(error) if isinstance(error, DiffusionsError) else f"{type(error).__name__}: {error}"
+
+
+def warn(advice: str | None, title: str | None = None) -> None:
+    """If there is any advice. The warning points at the line that called into this package."""
+    if advice is None:
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("diffusions."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{title}: {advice}" if title else advice, DiffusionsWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -3,17 +3,20 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
 
 import attrs
+import numpy as np
 import pluggy
 
 from diffusions import hooks
 from diffusions.errors import DiffusionsWarning, InputError, brief, describe, unknown
-from diffusions.integrators.base import GaussianScheme, Integrator, Sampler
+from diffusions.integrators.base import Integrator, as_integrator
 from diffusions.model.diffusion import Diffusion
+from diffusions.theory.account import Account
 
 DISTRIBUTION = "bounded-diffusions"
 __version__ = metadata.version(DISTRIBUTION)
@@ -46,7 +49,7 @@ class Registry:
                 (table, _as_name(name), accept(value))
                 for table, hook, accept in (
                     (self.processes, manager.hook.diffusions_processes, _as_process_class),
-                    (self.integrators, manager.hook.diffusions_integrators, _as_integrator),
+                    (self.integrators, manager.hook.diffusions_integrators, as_integrator),
                     (self.experiments, manager.hook.diffusions_experiments, str),
                 )
                 for offered in hook()
@@ -107,7 +110,7 @@ def register(name: str, plugin: type[Diffusion] | type[Integrator] | Integrator)
     cls = plugin if isinstance(plugin, type) else type(plugin)
     value: object
     if issubclass(cls, Integrator):
-        table, value = registry().integrators, _as_integrator(plugin)
+        table, value = registry().integrators, as_integrator(plugin)
     else:
         table, value = registry().processes, _as_process_class(plugin)
     _require_not_installed(table, _as_name(name))
@@ -128,8 +131,24 @@ def unregister(name: str) -> None:
 
 
 def parameter_names(kind: str) -> list[str]:
-    signatures = map(inspect.signature, _constructors(kind))
-    return list(dict.fromkeys(name for signature in signatures for name in signature.parameters))
+    return list(dict.fromkeys(name for each in _constructors(kind) for name in _parameters(each)))
+
+
+def parameters_of(process: Diffusion) -> dict[str, Any] | None:
+    """Arguments that give this very process again, with no rounding in its law."""
+    fallback = None
+    for constructor in _constructors_of(type(process)):
+        # A process need not have its parameters as attributes, nor a law that works.
+        with suppress(Exception):
+            values = {name: np.asarray(getattr(process, name)) for name in _parameters(constructor)}
+            if any(value.dtype.kind not in "biufU" for value in values.values()):
+                continue
+            plain = {name: value.tolist() for name, value in values.items()}
+            fallback = fallback or plain
+            again = constructor(**plain)
+            if again == process and Account(again).law == Account(process).law:
+                return plain
+    return fallback
 
 
 def usages(kind: str) -> list[str]:
@@ -137,17 +156,17 @@ def usages(kind: str) -> list[str]:
     forms = (
         ", ".join(
             name if parameter.default is parameter.empty else f"[{name}]"
-            for name, parameter in inspect.signature(constructor).parameters.items()
+            for name, parameter in _parameters(constructor).items()
         )
         for constructor in _constructors(kind)
     )
     return list(dict.fromkeys(forms))
 
 
-def find_integrator(integrator: str | Integrator) -> GaussianScheme | Sampler:
+def find_integrator(integrator: str | Integrator) -> Integrator:
     if isinstance(integrator, str):
-        return _as_integrator(_look_up(registry().integrators, "integrator", integrator))
-    return _as_integrator(integrator)
+        return as_integrator(_look_up(registry().integrators, "integrator", integrator))
+    return as_integrator(integrator)
 
 
 def find_experiment(name: str) -> str:
@@ -167,12 +186,18 @@ def process_class(kind: str) -> type[Diffusion]:
 
 
 def _constructors(kind: str) -> list[Callable[..., Diffusion]]:
-    return constructors_of(process_class(kind))
+    return _constructors_of(process_class(kind))
 
 
-def constructors_of(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
+def _constructors_of(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
     names = sorted((name for name in dir(cls) if name.startswith("from_")), key="from_law".__ne__)
     return [cls, *filter(inspect.ismethod, (getattr(cls, name) for name in names))]
+
+
+def _parameters(constructor: Callable[..., Diffusion]) -> dict[str, inspect.Parameter]:
+    """One whose name begins with an underscore is the class's own affair."""
+    parameters = inspect.signature(constructor).parameters
+    return {name: parameter for name, parameter in parameters.items() if name[0] != "_"}
 
 
 def registered_name(name: object, *, integrator: bool = False) -> str:
@@ -218,14 +243,4 @@ def _as_process_class(value: object) -> type[Diffusion]:
         raise InputError(f"{brief(value)} is not a subclass of Diffusion.")
     if inspect.isabstract(value):
         raise InputError(f"{value.__name__} lacks {', '.join(sorted(value.__abstractmethods__))}.")
-    return value
-
-
-def _as_integrator(value: object) -> GaussianScheme | Sampler:
-    if isinstance(value, type) and issubclass(value, GaussianScheme | Sampler):
-        value = value()
-    if not isinstance(value, GaussianScheme | Sampler):
-        raise InputError(
-            f"integrator = {brief(value)}: it must be a name, a GaussianScheme or a Sampler."
-        )
     return value

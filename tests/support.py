@@ -11,6 +11,9 @@ import pytest
 from scipy import stats
 
 import diffusions as df
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.theory.account import Account
 
 SCHEMES = ["euler-maruyama", "milstein-diagonal"]
 BACKENDS = ["compiled", "numpy"]
@@ -47,6 +50,10 @@ def typical(kind, K):
         "jacobi": {"omega": omega, "c": 0.7},
     }
     return df.create(kind, **parameters[kind])
+
+
+def plan_for(process, integrator, start, **options):
+    return Plan.of(Method.of(Account.of(process), integrator), start, **options)
 
 
 def corners(domain):

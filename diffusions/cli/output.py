@@ -52,7 +52,7 @@ def output_path(out: str, name: str, types: tuple[str, ...]) -> Path:
     elif path.suffix.lower() not in types:
         raise InputError(f"--out {out}: it must be a folder, or end in {', '.join(types)}.")
     if path.suffix.lower() == ".nc":
-        from diffusions.files.netcdf import libraries
+        from diffusions.results.netcdf import libraries
 
         libraries()
     require_writable(path)

@@ -10,13 +10,15 @@ import attrs
 from diffusions import registry
 from diffusions.arguments import as_seed
 from diffusions.cli.output import output_path, show_after_writing, working
-from diffusions.engine.advice import boundary_advice, step_advice, warn
-from diffusions.engine.cluster import connect
-from diffusions.engine.run import Run
-from diffusions.engine.simulation import Simulation
-from diffusions.errors import InputError, brief
+from diffusions.engine.execution.cluster import connect
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.advice import boundary_advice, step_advice
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError, brief, warn
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
-from diffusions.files.results import RESULT_TYPES, write_results
 from diffusions.files.values import from_argument
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
@@ -24,7 +26,8 @@ from diffusions.harness.trial import Candidate, Trial, carry_out_all
 from diffusions.model.moments import Moments
 from diffusions.report.data import report_data, run_data, series_data
 from diffusions.report.terminal import comparison_view, run_view
-from diffusions.theory.subject import Subject
+from diffusions.results.run import RESULT_TYPES, Run, write_results
+from diffusions.theory.account import Account
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
 _RUN_TYPES = (".png", ".svg", ".pdf", *RESULT_TYPES)
@@ -51,13 +54,15 @@ def run(
         # A run that goes on from a checkpoint takes its seed from there.
         name, members = _load(file, example, options, fresh_seed=checkpoints is None)
         figure = None if options.out is None else output_path(options.out, name, _RUN_TYPES)
-        simulations = [_simulation(member, options) for member in members]
+        prepared = [_prepared(member, options) for member in members]
         results, views, runs = [], [], []
-        for number, (member, simulation) in enumerate(zip(members, simulations, strict=True), 1):
+        for number, (member, (plan, kernel)) in enumerate(zip(members, prepared, strict=True), 1):
             title = f"{member.label}, {member.integrator}"
             with located(member.place):
-                warn(step_advice(member.process, member.integrator, simulation.grid), title)
-                result = simulation.run(
+                warn(step_advice(plan), title)
+                result = execute(
+                    plan,
+                    kernel,
                     member.seed,
                     threads=options.threads,
                     client=client,
@@ -65,7 +70,7 @@ def run(
                     checkpoint=checkpoints and checkpoints / f"run-{number}.npz",
                     checkpoint_every=every,
                 )
-            warn(boundary_advice(result), title)
+            warn(boundary_advice(plan, result), title)
             results.append(
                 {
                     "label": member.label,
@@ -80,7 +85,7 @@ def run(
 
     def write(path: Path) -> None:
         drawn = path.suffix.lower() not in RESULT_TYPES
-        limits = [Subject(m.process).moments if drawn else None for m in members]
+        limits = [plan.account.moments if drawn else None for plan, _ in prepared]
         _write([(*parts, None) for parts in zip(members, runs, limits, strict=True)], path)
 
     show_after_writing(
@@ -127,8 +132,8 @@ def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
                 candidate = candidates[m.label]
                 trials.append(Trial.prepare(candidate, m.integrator, m.settings, options.backend))
         for m, trial in zip(members, trials, strict=True):
-            if trial.simulation is not None and m.settings.dt is not None:
-                warn(step_advice(m.process, m.integrator, trial.simulation.grid), m.label)
+            if trial.plan is not None and m.settings.dt is not None:
+                warn(step_advice(trial.plan), m.label)
         with options.client() as client:
             reports = carry_out_all(trials, options.threads, progress=True, client=client)
     comparison = Comparison(tuple(reports))
@@ -182,12 +187,8 @@ def _load(
     ]
 
 
-def _simulation(member: Member, options: Options) -> Simulation:
-    settings = attrs.asdict(member.settings, recurse=False)
+def _prepared(member: Member, options: Options) -> tuple[Plan, Kernel]:
     with located(member.place):
-        for name in ("start", "t_end"):
-            if settings[name] is None:
-                raise InputError(f"{name} is missing. 'run' needs it; 'compare' can pick it.")
-        return Simulation.prepare(
-            member.process, integrator=member.integrator, backend=options.backend, **settings
-        )
+        method = Method.of(Account.of(member.process, member.settings.names), member.integrator)
+        plan = member.settings.plan(method, options.backend)
+        return plan, kernel_for(plan)

@@ -94,9 +94,10 @@ def _log(x: Value) -> tuple[Value, Value]:
 
 
 def _power(x: Value, y: Value) -> tuple[Value, Value]:
-    """Its error grows with the exponent, so beyond 32 the C library takes over."""
+    """The C library takes over where the error would grow, and where the result may be exact."""
     logarithm, ordinary = _log(x)
     exponent = logarithm * y
+    ordinary &= ((y + _ROUNDER) - _ROUNDER).compare("!=", y)
     return _exp(exponent)[0], ordinary & exponent.intrinsic("fabs").compare("<", 32.0)
 
 

@@ -11,6 +11,7 @@ from diffusions.codegen.elementary import elementary
 from diffusions.codegen.schedule import scheduled
 from diffusions.symbolic.function import Function
 from diffusions.symbolic.graph import Node
+from diffusions.symbolic.zeros import without_idle_zeros
 
 _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "add": operator.add,
@@ -66,6 +67,7 @@ class Program:
     @classmethod
     def of(cls, function: Function, constants: list[float]) -> Self:
         """Appends the function's numbers to `constants`."""
+        function = Function(function.inputs, without_idle_zeros(function.outputs))
         inputs = [variable for variables in function.inputs for variable in variables]
         input_number = {variable.index: i for i, variable in enumerate(inputs)}
         instructions: list[tuple[str, tuple[int, ...]]] = []

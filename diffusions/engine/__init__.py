@@ -1,1 +1,5 @@
-"""Simulation: the time grid, blocks of particles, back ends and streamed statistics."""
+"""From a process to a `Run`, always by the same three stages.
+
+`planning` checks the arguments and fixes the run as a `Plan`. `kernels` gives that plan a `Kernel`,
+which takes the steps of a block of particles. `execution` runs the blocks and gathers the `Run`.
+"""

@@ -1,26 +1,30 @@
 """Particles that a host code advances in its own time loop, on its own array."""
 
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise, starmap
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
-from diffusions.engine.backend import Backend, Block, FatalStep
-from diffusions.engine.choice import Recipe, serving_integrator
-from diffusions.engine.grid import Window
-from diffusions.engine.simulation import thread_count
-from diffusions.engine.start import Start
-from diffusions.engine.statistics import Summary
+from diffusions.engine.execution.driver import Driver, spans_of, thread_count
+from diffusions.engine.execution.outputs import Outputs
+from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
+from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.engine.planning.recording import Recording
+from diffusions.engine.planning.start import Start
 from diffusions.errors import InputError, SimulationError, brief
-from diffusions.integrators.base import Integrator, Sampler
-from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
+from diffusions.integrators.base import Integrator
+from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box
 from diffusions.model.moments import Moments
 from diffusions.model.points import points_inside
+from diffusions.results.statistics import Summary
+from diffusions.theory.account import Account
 
 # With fewer particles than this to a thread, waking it costs more than it gains.
 _WORTH_A_THREAD = 20_000
@@ -29,9 +33,9 @@ _WORTH_A_THREAD = 20_000
 class Ensemble:
     """Advances `y`, a float64 array (particles, K) of any layout, in place.
 
-    Between calls the host may change `y`, and the process. Many short advances give the same bits
-    as one long one, and as `simulate` with the same seed. The other arguments are those of
-    `simulate`. Unlike it, an ensemble does not warn of a step that is too long.
+    Between calls the host may change `y`, the process, and any number that its hooks read. Many
+    short advances give the same bits as one long one, and as `simulate` with the same seed. The
+    other arguments are those of `simulate`. Unlike it, an ensemble gives no advice on its step.
     """
 
     def __init__(
@@ -45,35 +49,30 @@ class Ensemble:
         threads: int | None = None,
         backend: str = "auto",
     ) -> None:
-        require_process(process)
-        usable = isinstance(y, np.ndarray) and y.dtype == np.float64 and y.flags.behaved
-        if not (
-            usable
-            and y.ndim == 2
-            and y.shape[1] == process.dim
-            and y.size
-            and np.all(np.array(y.strides) % 8 == 0)
-        ):
+        account = Account.of(process)
+        is_usable = isinstance(y, np.ndarray) and y.dtype == np.float64 and y.flags.behaved
+        if not (is_usable and y.shape[1:] == (account.dim,) and y.size):
             raise InputError(
-                f"y must be a writeable float64 array of shape (particles, {process.dim}), since "
+                f"y must be a writeable float64 array of shape (particles, {account.dim}), since "
                 f"it is advanced in place, but it is {type(y).__name__} of shape {np.shape(y)} and "
                 f"type {np.asarray(y).dtype}."
             )
+        points_inside(account.domain, "y", y)
         self._y, self._broken = y, False
         self.seed, self.time, self.steps, self.boundary_events = as_seed(rng), 0.0, 0, 0
         self.counts: Counter[str] = Counter()
-        self._recipe = Recipe(process, serving_integrator(process, integrator), boundary, backend)
-        self._backend = self._build(self._recipe)
-        self._threads = thread_count(threads, self._backend, len(y))
-        if isinstance(self._recipe.method, Sampler):
-            self._spans = list(self._backend.spans(len(y)))
-        else:
+        plan = Plan.open_ended(Method.of(account, integrator), len(y), boundary, backend)
+        plan = attrs.evolve(plan, start=Start(account.domain, y), recording=Recording(final=False))
+        self._plan, self._kernel = plan, kernel_for(plan)
+        spans = list(spans_of(plan, self._kernel))
+        self._threads = thread_count(threads, spans)
+        if len(spans) > 1 and not plan.method.is_sampler:
+            # A scheme's paths do not depend on the blocks, and few blocks make an advance cheap.
             shares = max(1, min(self._threads, len(y) // _WORTH_A_THREAD))
             edges = np.linspace(0, len(y), shares + 1).astype(int).tolist()
-            self._spans = list(starmap(range, pairwise(edges)))
-        self._start = Start(process.domain, y)
-        points_inside(process.domain, "y", y)
-        self._blocks = [self._block(span) for span in self._spans]
+            spans = list(starmap(range, pairwise(edges)))
+        self._threads = min(self._threads, len(spans))
+        self._blocks = self._blocks_on_y(spans)
 
     @property
     def y(self) -> Array:
@@ -82,83 +81,78 @@ class Ensemble:
 
     @property
     def backend(self) -> str:
-        return self._backend.name
+        return self._kernel.name
 
     @property
     def process(self) -> Diffusion:
         """Set it to one with the same domain and noises. New numbers need no new compile."""
-        return self._recipe.process
+        return self._plan.account.process
 
     @process.setter
     def process(self, process: Diffusion) -> None:
-        require_process(process)
-        old = self.process
-        if (process.domain, process.noise_dim) != (old.domain, old.noise_dim):
-            raise InputError(
-                f"process = {brief(process)}: it must keep the domain {old.domain} and the "
-                f"{old.noise_dim} noises."
-            )
-        recipe = attrs.evolve(
-            self._recipe, process=process, method=serving_integrator(process, self._recipe.method)
-        )
-        backend, before = self._build(recipe), self._backend
-        self._admit()
-        self._recipe, self._backend = recipe, backend
-        for i, block in enumerate(self._blocks):
-            if backend.layout == before.layout:
-                block.backend = backend
-            else:
-                memory, self._blocks[i] = block.save(), self._block(self._spans[i])
-                self._blocks[i].restore(memory | {"time_off": self._blocks[i].time_off})
+        self._follow(Account.of(process), quietly=False)
 
     def advance(self, dt: float, steps: int = 1) -> None:
         """Take `steps` steps of `dt`."""
-        dt, left = as_positive("dt", dt), as_count("steps", steps, least=0)
+        dt, steps = as_positive("dt", dt), as_count("steps", steps, least=0)
         if self._broken:
             raise SimulationError("An earlier advance stopped halfway. Make a new Ensemble from y.")
+        # Only a new trace can tell whether a number that the hooks read has changed.
+        now = attrs.evolve(self._plan.method, account=Account(self.process))
+        if now.identity is None or now.identity != self._plan.method.identity:
+            self._follow(now.account, quietly=self.backend == "numpy")
         self._admit()
-        while left:
-            count = min(left, self._backend.steps_per_call(len(self._spans[0])))
-            window = Window(self.steps, np.array([count]), np.array([dt]), np.zeros(1, dtype=bool))
-            self._broken = True
-            if len(self._blocks) == 1 or self._threads == 1 or not self._backend.threaded:
-                for i in range(len(self._blocks)):
-                    self._advance_block(window, i)
-            else:
-                with ThreadPoolExecutor(self._threads) as pool:
-                    list(pool.map(partial(self._advance_block, window), range(len(self._blocks))))
-            for events, counts in (block.take_counts() for block in self._blocks):
-                self.boundary_events += events
-                self.counts.update(counts)
-            self.steps += count
-            self.time += count * dt
-            left, self._broken = left - count, False
+        if not steps:
+            return
+        grid = TimeGrid.going_on(self.steps, self.time, steps, dt)
+        driver = self._driver(attrs.evolve(self._plan, grid=grid))
+        self._broken = True
+        tally = driver.advance_all(self._blocks, self.steps, grid.steps)
+        self.steps, self.time, self._broken = grid.steps, self.time + steps * dt, False
+        self.boundary_events += tally.boundary_events
+        self.counts.update(tally.counts)
 
     def moments(self) -> Moments:
         """The present mean and covariance."""
         summary = Summary.of(np.ascontiguousarray(self._y.T)[None])
         return Moments(summary.mean[0], summary.into_covariance()[0])
 
-    def _advance_block(self, window: Window, i: int) -> None:
-        try:
-            self._blocks[i].advance(window, None, keep_states=False)
-        except FatalStep as fatal:
-            time = self.time + (fatal.step - self.steps) * float(window.dt[0])
-            raise fatal.explained(time, self._spans[i]) from None
+    def _follow(self, account: Account, quietly: bool) -> None:
+        old, before = self._plan.account, self._kernel
+        if (account.domain, account.noise_dim) != (old.domain, old.noise_dim):
+            raise InputError(
+                f"process = {brief(account.process)}: it must keep the domain {old.domain} and the "
+                f"{old.noise_dim} noises."
+            )
+        plan = attrs.evolve(self._plan, method=Method.of(account, self._plan.method.integrator))
+        kernel = kernel_for(plan, quietly=quietly)
+        self._admit()
+        self._plan, self._kernel = plan, kernel
+        spans = [range(len(self._y))] if plan.in_one_block else list(self._blocks)
+        if kernel.layout != before.layout or spans != list(self._blocks):
+            # The clocks are for other faces, and an ensemble does not report them.
+            memory = {
+                k: v for k, v in save_blocks(self._blocks.values()).items() if k != "time_off"
+            }
+            self._blocks = self._blocks_on_y(spans)
+            restore_blocks(self._blocks.values(), memory)
+        for block in self._blocks.values():
+            block.kernel = kernel
 
-    def _build(self, recipe: Recipe) -> Backend:
-        require_hook_shapes(recipe.process)
-        return recipe.build(len(self._y))
+    def _driver(self, plan: Plan) -> Driver:
+        outputs = Outputs.allocate(range(len(self._y)), self._kernel.boundary, plan.recording)
+        return Driver(plan, self._kernel, outputs, self._threads)
 
-    def _block(self, span: range) -> Block:
-        block = self._backend.block(self._start.reader(self.seed), span, self.seed)
-        rows = self._y[span.start : span.stop]
-        rows[...], block.state = block.state, rows
-        return block
+    def _blocks_on_y(self, spans: list[range]) -> dict[range, Block]:
+        blocks = self._driver(self._plan).blocks(spans, self.seed)
+        for span, block in blocks.items():
+            rows = self._y[span.start : span.stop]
+            rows[...], block.state = block.state, rows
+        return blocks
 
     def _admit(self) -> None:
         """The host may have moved particles. The usual case, that all are inside, must be cheap."""
-        y, domain = self._y, self._backend.boundary.domain
+        y, domain = self._y, self._kernel.boundary.domain
         if isinstance(domain, Box):
             inside = (y.min() >= domain.low.max() and y.max() <= domain.high.min()) or all(
                 column.min() >= low and column.max() <= high
@@ -167,4 +161,4 @@ class Ensemble:
         else:
             inside = y.min() >= 0 and reduce(np.add, y.T).max() <= 1
         if not inside:
-            y[...] = self._backend.boundary.settle(points_inside(domain, "y", y))
+            y[...] = self._kernel.boundary.settle(points_inside(domain, "y", y))

@@ -5,16 +5,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import RandomSource
-from diffusions.engine.advice import boundary_advice, step_advice, warn
-from diffusions.engine.run import Run
-from diffusions.engine.simulation import Simulation
-from diffusions.engine.statistics import Axes, Extras
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.advice import boundary_advice, step_advice
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.engine.planning.recording import Recording, histogram_edges
+from diffusions.errors import warn
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import name_of
+from diffusions.results.run import Run
+from diffusions.results.statistics import Axes
+from diffusions.theory.account import Account
 
 
 def simulate(
@@ -45,7 +52,8 @@ def simulate(
 
     Args:
         start: One point, one for each particle (particles, K), or "invariant" for exact draws.
-            On a simplex, a point may give all K + 1 parts.
+            On a simplex, a point may give all K + 1 parts. Parts with labels, as in a pandas
+            Series, are matched with `names`.
         dt: The step. One is cut short only to land on `t_end` or on a time in `save_at`.
             The integrator "exact" needs none.
         particles: By default the rows of `start` or `increments`, else 10,000.
@@ -67,33 +75,31 @@ def simulate(
         client: A `dask.distributed.Client`, whose workers then run the particles.
         progress: Show progress on standard error.
     """
-    simulation = Simulation.prepare(
-        process,
+    plan = Plan.of(
+        Method.of(Account.of(process, names), integrator),
         start,
         t_end=t_end,
         dt=dt,
         particles=particles,
-        integrator=integrator,
         boundary=boundary,
-        save_at=save_at,
         backend=backend,
+        save_at=save_at,
         increments=increments,
-        names=names,
     )
-    warn(step_advice(process, integrator, simulation.grid))
-    label = name_of(process) if progress else None
-    kept = range(len(simulation.grid.times)) if keep_paths else None
-    extras = Extras.read(process.domain, higher_moments, histograms)
-    run = simulation.run(
+    paths = range(len(plan.grid.times)) if keep_paths else None
+    edges = histogram_edges(plan.account.domain, histograms)
+    plan = attrs.evolve(plan, recording=Recording(paths, keep_final, bool(higher_moments), edges))
+    kernel = kernel_for(plan)
+    warn(step_advice(plan))
+    run = execute(
+        plan,
+        kernel,
         rng,
         threads=threads,
-        kept=kept,
-        keep_final=keep_final,
-        extras=extras,
         client=client,
         checkpoint=None if checkpoint is None else Path(checkpoint),
         checkpoint_every=checkpoint_every,
-        label=label,
+        label=name_of(process) if progress else None,
     )
-    warn(boundary_advice(run))
+    warn(boundary_advice(plan, run))
     return run

@@ -12,8 +12,7 @@ import attrs
 
 from diffusions import registry
 from diffusions.arguments import as_count
-from diffusions.engine.advice import warn
-from diffusions.errors import InputError, brief, describe, unknown
+from diffusions.errors import InputError, brief, describe, unknown, warn
 from diffusions.files.text import decode, read_bytes
 from diffusions.files.values import TOO_DEEP, with_numbers
 from diffusions.harness.settings import Settings

@@ -15,6 +15,7 @@ from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.speeds import TooSparse, fit_speeds
 from diffusions.fitting.table import Table
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.inheritance import why_untrue
 from diffusions.model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
 
 FAMILIES = (BetaLaw, DirichletLaw, GeneralizedDirichletLaw)
@@ -100,6 +101,14 @@ def family_of(kind: str) -> type[Law]:
     return family
 
 
+def process_with_law(kind: str, parameters: Mapping[str, Any]) -> Diffusion:
+    """From the parameters of a law in the kind's family, if that is truly its invariant."""
+    process = registry.create(kind, **parameters)
+    if reason := why_untrue(process, "law_family"):
+        raise InputError(f"{kind} has no known law whose parameters could be found. {reason}")
+    return process
+
+
 def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
     family, names, data, notes = family_of(kind), sample.names, sample.values, []
     if family is BetaLaw and sample.is_composition and len(names) == 2:
@@ -129,7 +138,7 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
             f"count {dependence:.3g} of them as one."
         )
     process, speed = (
-        registry.create(kind, **parameters),
+        process_with_law(kind, parameters),
         registry.process_class(kind).speed_parameter,
     )
     if speed is None:
@@ -140,8 +149,8 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
         initial = np.asarray(getattr(process, speed))
 
         def build(speeds: Array) -> Diffusion:
-            return registry.create(
-                kind, **found.parameters, **{speed: speeds.reshape(initial.shape)}
+            return process_with_law(
+                kind, {**found.parameters, speed: speeds.reshape(initial.shape)}
             )
 
         try:

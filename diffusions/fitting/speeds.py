@@ -1,15 +1,18 @@
 """How fast a fitted process should move, from the steps of a series."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.engine.run import final_states
-from diffusions.engine.simulation import Simulation
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError
 from diffusions.model.diffusion import Diffusion
+from diffusions.results.record import final_states
+from diffusions.theory.account import Account
 
 _GROUPS, _PARTICLES, _STEPS, _ROUNDS = 4, 10_000, 4, 12
 # Beyond this, a row is as good as independent of the one before.
@@ -52,15 +55,11 @@ def fit_speeds(
 
     def simulated(process: Diffusion) -> Array:
         total: Array = np.zeros_like(observed)
+        method = Method.of(Account.of(process), "bounded")
         for number, rows in enumerate(groups):
             start, gap = y[np.resize(rows, max(_PARTICLES, len(rows)))], float(gaps[rows].mean())
-            options: dict[str, Any] = {
-                "t_end": gap,
-                "dt": gap / _STEPS,
-                "particles": None,
-                "save_at": [],
-            }
-            run = Simulation.prepare(process, start, integrator="bounded", **options).run(number)
+            plan = Plan.of(method, start, t_end=gap, dt=gap / _STEPS, save_at=[])
+            run = execute(plan, kernel_for(plan), number)
             total += pooled((final_states(run) - start) ** 2).mean(axis=0) * len(rows) / len(gaps)
         return total
 

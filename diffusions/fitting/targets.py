@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions import registry
 from diffusions.arguments import Array, as_array
 from diffusions.errors import InputError, brief
-from diffusions.fitting.fits import family_of
+from diffusions.fitting.fits import family_of, process_with_law
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.laws import BetaLaw, DirichletLaw
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 _TOLERANCE = 1e-6
 
@@ -40,7 +39,7 @@ def from_moments(
     else:
         alpha, beta = _sticks(m, np.broadcast_to(v, m.shape), nested=family is not BetaLaw)
         law = {"alpha": alpha, "beta": beta}
-    process = registry.create(kind, **law)
+    process = process_with_law(kind, law)
     if relaxation_times is None:
         return process
     speed = type(process).speed_parameter
@@ -48,7 +47,7 @@ def from_moments(
         raise InputError(f"{kind} has no speed to set: its law fixes its relaxation times.")
     shape = np.shape(getattr(process, speed))
     return timed(
-        lambda speeds: registry.create(kind, **law, **{speed: speeds.reshape(shape)}),
+        lambda speeds: process_with_law(kind, {**law, speed: speeds.reshape(shape)}),
         int(np.prod(shape)),
         relaxation_times,
     )
@@ -81,10 +80,10 @@ def timed(
 
 
 def _rates(process: Diffusion) -> Array:
-    subject, moments = Subject(process), process.invariant_moments()
-    if isinstance(equations := subject.equations, str):
+    account, moments = Account(process), process.invariant_moments()
+    if (equations := account.equations) is None:
         y = process.invariant().rvs(max(1000, 400_000 // process.dim**2), rng=0)
-        B = process.covariance(y).mean(axis=0)
+        B = account.covariance(y).mean(axis=0)
     else:
         B = equations.covariance(moments.mean) + np.tensordot(moments.covariance, equations.B2, 2)
     rates: Array = np.diag(B) / (2 * np.diag(moments.covariance))

@@ -10,14 +10,14 @@ from diffusions.harness.findings import Outcome, Skipped
 from diffusions.harness.formulas import faces, fokker_planck, hooks, law, moment_limit
 from diffusions.harness.runs import joint_law, moments, relaxation
 from diffusions.harness.runs.evidence import Evidence
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 Input = TypeVar("Input")
 Checks: TypeAlias = dict[str, Callable[[Input], Outcome]]
 
-BASIC: Checks[Subject] = {"shapes": hooks.check_shapes, "finite": hooks.check_finite}
+BASIC: Checks[Account] = {"shapes": hooks.check_shapes, "finite": hooks.check_finite}
 """Nothing else can be checked unless these pass."""
-ON_THE_EQUATION: Checks[Subject] = {
+ON_THE_EQUATION: Checks[Account] = {
     "noise": hooks.check_noise,
     "faces": faces.check_faces,
     "fokker-planck": fokker_planck.check_fokker_planck,

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from diffusions.engine.advice import BETTER_AT_FACES
-from diffusions.engine.run import boundary_share
+from diffusions.engine.planning.advice import BETTER_AT_FACES
 from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
 from diffusions.harness.formulas.faces import reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
 from diffusions.harness.settings import Settings
+from diffusions.results.record import boundary_share
 from diffusions.theory.rates import rounded
 
 _PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
@@ -41,10 +41,10 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
 
 def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
     """A disagreement that a picked setting could explain is no fault of the caller's."""
-    rates, dt = evidence.subject.rates, evidence.biased_step
+    rates, dt = evidence.account.rates, evidence.biased_step
     if given.start is None and _remembers_its_start(evidence):
         return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
-    distorted = reachable_face(evidence.subject) and boundary_share(evidence.run) > 1e-3
+    distorted = reachable_face(evidence.account) and boundary_share(evidence.run) > 1e-3
     if given.dt is not None or dt is None or distorted:
         return None
     if dt <= min(1.1 * rates.coarsest_step, 0.1 / rates.extreme):
@@ -57,16 +57,16 @@ def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
 
 
 def _remembers_its_start(evidence: Evidence) -> bool:
-    from_a_point = isinstance(evidence.simulation.start.source, np.ndarray)
-    relaxes = evidence.subject.moments is not None
+    from_a_point = isinstance(evidence.plan.start.source, np.ndarray)
+    relaxes = evidence.account.moments is not None
     return from_a_point and relaxes and evidence.memory > STEP_ALLOWANCE / 2
 
 
 def _causes(evidence: Evidence) -> Iterator[str]:
-    run, dt, rates = evidence.run, evidence.biased_step, evidence.subject.rates
+    run, dt, rates = evidence.run, evidence.biased_step, evidence.account.rates
     if _remembers_its_start(evidence):
         yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
-    if run.boundary_events and (reach := reachable_face(evidence.subject)):
+    if run.boundary_events and (reach := reachable_face(evidence.account)):
         yield (
             f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "
             f"inside. {reach} {BETTER_AT_FACES}"
@@ -76,4 +76,4 @@ def _causes(evidence: Evidence) -> Iterator[str]:
 
 
 def _shorter(evidence: Evidence) -> str:
-    return f"Try dt = {rounded(evidence.subject.rates.good_step):g}."
+    return f"Try dt = {rounded(evidence.account.rates.good_step):g}."

@@ -7,7 +7,7 @@ import attrs
 
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 Verdict: TypeAlias = Literal["pass", "fail", "inconclusive", "skipped"]
 
@@ -71,16 +71,16 @@ class Skipped(Exception):
     """A check cannot apply. The message says why."""
 
 
-def stated_moments(subject: Subject) -> Moments:
-    if subject.moments is None:
-        raise Skipped(f"No invariant to check against. {subject.why_not('invariant_moments')}")
-    return subject.moments
+def stated_moments(account: Account) -> Moments:
+    if account.moments is None:
+        raise Skipped(f"No invariant to check against. {account.why_no('moments')}")
+    return account.moments
 
 
-def stated_law(subject: Subject) -> Law:
-    if subject.law is None:
-        raise Skipped(subject.why_not("invariant"))
-    return subject.law
+def stated_law(account: Account) -> Law:
+    if account.law is None:
+        raise Skipped(account.why_no("law"))
+    return account.law
 
 
 def overall(verdicts: Iterable[Verdict]) -> Verdict:

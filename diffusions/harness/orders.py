@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
-from diffusions.engine.backend import Backend
-from diffusions.engine.choice import serving_integrator
-from diffusions.engine.simulation import Simulation
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
 from diffusions.harness.findings import Outcome, Skipped
-from diffusions.integrators.base import GaussianScheme, Integrator, Order
-from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
+from diffusions.integrators.base import Integrator, Order
+from diffusions.model.diffusion import Diffusion
 from diffusions.model.points import points_inside
+from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
-from diffusions.theory.subject import Subject
 
 # The term of lowest order rules a path's error only at short steps. A moment's error stands out
 # from the noise only at long ones, with many more particles.
@@ -56,20 +58,17 @@ def measure_order(
     By default the start is a standard deviation off the mean, and `t_end` is the fastest
     relaxation time.
     """
-    require_process(process)
-    require_hook_shapes(process)
-    count, method = (
-        as_count("particles", particles, least=2),
-        serving_integrator(process, integrator),
-    )
-    return _measure(Subject(process), method, backend, start, t_end, count, as_seed(rng))
+    method = Method.of(Account.of(process), integrator)
+    count = as_count("particles", particles, least=2)
+    kernel = kernel_for(Plan.open_ended(method, count, "clip", backend))
+    return _measure(method, kernel, start, t_end, count, as_seed(rng))
 
 
-def check_order(subject: Subject, integrator: Integrator, backend: Backend, seed: int) -> Outcome:
-    if not isinstance(integrator, GaussianScheme):
+def check_order(method: Method, kernel: Kernel, seed: int) -> Outcome:
+    if method.is_sampler:
         raise Skipped("The integrator draws for itself, so its runs share no Brownian paths.")
-    particles = max(64, 8192 // max(subject.process.dim // 2, 1))
-    order = _measure(subject, integrator, backend, None, None, particles, seed)
+    account = method.account
+    order = _measure(method, kernel, None, None, max(64, 8192 // max(account.dim // 2, 1)), seed)
     pairs = {
         "strong": (order.strong, order.declared.strong),
         "weak": (order.weak, order.declared.weak),
@@ -81,7 +80,7 @@ def check_order(subject: Subject, integrator: Integrator, backend: Backend, seed
     message = f"Measured: {message}."
     if all(s is None or s >= declared - _SLOPE_ALLOWANCE for s, declared in pairs.values()):
         return Outcome("pass", message, _SLOPE_ALLOWANCE)
-    if order.boundary_events or subject.rates.extreme > 10 * subject.rates.fastest:
+    if order.boundary_events or account.rates.extreme > 10 * account.rates.fastest:
         raise Skipped(
             f"{message} Paths met a face or a stiff region, where the orders do not hold."
         )
@@ -89,40 +88,38 @@ def check_order(subject: Subject, integrator: Integrator, backend: Backend, seed
 
 
 def _measure(
-    subject: Subject,
-    method: Integrator,
-    backend: str | Backend,
+    method: Method,
+    kernel: Kernel,
     start: ArrayLike | None,
     t_end: float | None,
     particles: int,
     seed: int,
 ) -> MeasuredOrder:
-    process, rng = subject.process, np.random.default_rng([seed, 3])
-    point = subject.off_center if start is None else points_inside(process.domain, "start", start)
-    t_end = rounded(1 / subject.rates.fastest) if t_end is None else as_positive("t_end", t_end)
-    sd, events = subject.typical_points.std(axis=0), 0
+    account, rng = method.account, np.random.default_rng([seed, 3])
+    point = account.off_center if start is None else points_inside(account.domain, "start", start)
+    t_end = rounded(1 / account.rates.fastest) if t_end is None else as_positive("t_end", t_end)
+    sd, events = account.typical_points.std(axis=0), 0
 
     def finals(ladder: NDArray[np.int64], count: int) -> Array:
         """(levels, count, K), each level with half the step of the one before."""
-        nonlocal backend, events
-        y = np.empty((len(ladder), count, process.dim))
-        batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * process.noise_dim))
+        nonlocal events
+        y = np.empty((len(ladder), count, account.dim))
+        batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * account.noise_dim))
+        batch = count if method.mixes_particles else batch
         for first in range(0, count, batch):
             size = min(batch, count - first)
-            dW = rng.normal(0, (t_end / ladder[-1]) ** 0.5, (ladder[-1], size, process.noise_dim))
+            dW = rng.normal(0, (t_end / ladder[-1]) ** 0.5, (ladder[-1], size, account.noise_dim))
             for level in reversed(range(len(ladder))):
-                simulation = Simulation.prepare(
-                    process,
+                plan = Plan.of(
+                    method,
                     point,
                     t_end=t_end,
                     dt=t_end / ladder[level],
                     particles=size,
-                    integrator=method,
                     save_at=[],
-                    backend=backend,
-                    increments=dW if isinstance(method, GaussianScheme) else None,
+                    increments=None if method.is_sampler else dW,
                 )
-                run, backend = simulation.run(rng), simulation.backend
+                run = execute(plan, kernel, rng)
                 y[level, first : first + size] = run.final
                 events += run.boundary_events
                 dW = dW[::2] + dW[1::2]
@@ -131,12 +128,12 @@ def _measure(
     y = finals(_WEAK_STEPS, particles)
     weak, weak_errors = _fit(t_end / _WEAK_STEPS, *_clearest_change((y - y[-1].mean(axis=0)) / sd))
     strong, strong_errors = None, dict[float, float]()
-    if isinstance(method, GaussianScheme):
+    if not method.is_sampler:
         y = finals(_STRONG_STEPS, max(64, particles // _PARTICLES_TO_A_STRONG_ONE))
         distances = np.linalg.norm(np.diff(y, axis=0), axis=-1).mean(axis=-1)
         strong, strong_errors = _fit(t_end / _STRONG_STEPS, distances, 1e-14 * np.abs(y).max())
     return MeasuredOrder(
-        declared=method.order(process),
+        declared=method.order,
         strong=strong,
         weak=weak,
         strong_errors=strong_errors,

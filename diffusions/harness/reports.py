@@ -6,13 +6,13 @@ from typing import cast
 
 import attrs
 
-from diffusions.engine.run import Run
 from diffusions.harness.findings import Finding, Verdict, overall
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings
 from diffusions.integrators.base import Order
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import Moments
+from diffusions.results.run import Run
 
 
 class _Displayed:

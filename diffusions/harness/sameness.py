@@ -7,14 +7,9 @@ import numpy as np
 
 from diffusions.arguments import Array, as_positive
 from diffusions.harness.estimates import moment_values
-from diffusions.model.diffusion import (
-    Diffusion,
-    dense_diffusion,
-    require_hook_shapes,
-    require_process,
-)
+from diffusions.model.diffusion import Diffusion
 from diffusions.model.points import interior_points, scattered_points
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 
 @attrs.frozen
@@ -38,25 +33,23 @@ class Sameness:
 
 def sameness(p: Diffusion, q: Diffusion, *, time_scale: float = 1) -> Sameness:
     """Compare `p` with `q` run `time_scale` times as fast, at points all over the domain."""
-    for process in (p, q):
-        require_process(process)
-        require_hook_shapes(process)
-    scale = as_positive("time_scale", time_scale)
-    count = max(10, 400 // p.dim)
-    y = np.concatenate([interior_points(p.domain, count), scattered_points(p.domain, count)])
+    a, b, scale = Account.of(p), Account.of(q), as_positive("time_scale", time_scale)
+    count = max(10, 400 // a.dim)
+    y = np.concatenate([interior_points(a.domain, count), scattered_points(a.domain, count)])
     # The unit box and the simplex are one domain at K = 1.
-    if p.dim != q.dim or not _agree(p.domain.margins(y), q.domain.margins(y)):
+    if a.dim != b.dim or not _agree(a.domain.margins(y), b.domain.margins(y)):
         return Sameness(paths=False, coefficients=False, law=False)
-    coefficients = _agree(p.drift(y), scale * q.drift(y)) and _agree(
-        p.covariance(y), scale * q.covariance(y)
+    y = np.concatenate([y, a.threshold_points[:count], b.threshold_points[:count]])
+    coefficients = _agree(a.drift(y), scale * b.drift(y)) and _agree(
+        a.covariance(y), scale * b.covariance(y)
     )
-    paths = coefficients and _agree(dense_diffusion(p, y), scale**0.5 * dense_diffusion(q, y))
-    return Sameness(paths, coefficients, _same_law(Subject(p), Subject(q), y, coefficients))
+    paths = coefficients and _agree(a.sigma(y), scale**0.5 * b.sigma(y))
+    return Sameness(paths, coefficients, _same_law(a, b, y, coefficients))
 
 
-def _same_law(p: Subject, q: Subject, y: Array, same_coefficients: bool) -> bool | None:
+def _same_law(p: Account, q: Account, y: Array, same_coefficients: bool) -> bool | None:
     if p.moments is None or q.moments is None:
-        return None if p.moments is q.moments else False
+        return None if p.moments is q.moments or same_coefficients else False
     if same_coefficients:
         return True
     if not _agree(moment_values(p.moments)[None], moment_values(q.moments)[None]):

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import as_count, as_positive
-from diffusions.engine.start import Start
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.engine.planning.start import Start
+from diffusions.errors import InputError
+from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
-from diffusions.theory.subject import Subject
 
 BUDGET = {"compiled": 2.5e9, "numpy": 6e7, "sampler": 2e7}
 """Particles times steps times K (or 2 if K is 1): a few seconds on a laptop."""
@@ -31,13 +34,29 @@ class Settings:
     boundary: str = "clip"
     names: Sequence[str] | None = None
 
-    def completed(self, subject: Subject, budget: float, is_exact: bool) -> "Settings":
+    def plan(self, method: Method, backend: str) -> Plan:
+        if self.start is None or self.t_end is None:
+            name = "start" if self.start is None else "t_end"
+            raise InputError(f"{name} is missing. 'run' needs it; 'compare' can pick it.")
+        return Plan.of(
+            method,
+            self.start,
+            t_end=self.t_end,
+            dt=self.dt,
+            particles=self.particles,
+            boundary=self.boundary,
+            backend=backend,
+        )
+
+    def completed(self, account: Account, budget: float, is_exact: bool) -> "Settings":
         """On a short budget the step grows a little, then particles go, then it grows on."""
-        start = _default_start(subject) if self.start is None else self.start
-        origin, rates = Start.read(subject.process, start), subject.rates
-        t_end = self.t_end if self.t_end is not None else duration(subject, origin, rates.slowest)
+        start = _default_start(account) if self.start is None else self.start
+        origin, rates = Start.read(account, start), account.rates
+        if not isinstance(start, str | list | tuple | np.ndarray | float | int):
+            start = np.asarray(origin.source)  # Its labels have put it in order.
+        t_end = self.t_end if self.t_end is not None else duration(account, origin, rates.slowest)
         t_end, dt, particles = as_positive("t_end", t_end), self.dt, self.particles
-        work = budget / max(subject.process.dim, 2)
+        work = budget / max(account.dim, 2)
         if particles is None:
             particles = origin.rows
         if dt is None and is_exact:
@@ -53,30 +72,30 @@ class Settings:
             dt = rounded(min(max(dt, t_end / _MOST_STEPS), t_end / 100))
         if particles is None:
             steps = t_end / as_positive("dt", dt)
-            most = _MOST_PARTICLES / max(subject.process.dim / 4, 1)
+            most = _MOST_PARTICLES / max(account.dim / 4, 1)
             particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
         return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
 
 
-def duration(subject: Subject, start: Start, slowest: float) -> float:
+def duration(account: Account, start: Start, slowest: float) -> float:
     """Long enough to forget the start."""
     if not isinstance(start.source, np.ndarray):
         return rounded(_FROM_THE_LAW / slowest)
-    return rounded((_FROM_A_POINT + np.log(distance(subject, start))) / slowest)
+    return rounded((_FROM_A_POINT + np.log(distance(account, start))) / slowest)
 
 
-def distance(subject: Subject, start: Start) -> float:
+def distance(account: Account, start: Start) -> float:
     """How many standard deviations the start is from the mean, and at least 1."""
     if not isinstance(start.source, np.ndarray):
         return 1.0
-    y = subject.typical_points
+    y = account.typical_points
     offset = np.atleast_2d(start.source).mean(axis=0) - y.mean(axis=0)
     return max(1.0, float(np.max(np.abs(offset) / y.std(axis=0))))
 
 
-def _default_start(subject: Subject) -> ArrayLike | str:
+def _default_start(account: Account) -> ArrayLike | str:
     """A point shows the pace too, if there are exact curves. Exact draws need a shorter run."""
-    cheap = subject.rates.fastest < 8 * subject.rates.slowest
-    if subject.law is None or (cheap and not isinstance(subject.equations, str)):
-        return subject.off_center.tolist()  # type: ignore[no-any-return]
+    cheap = account.rates.fastest < 8 * account.rates.slowest
+    if account.law is None or (cheap and account.equations is not None):
+        return account.off_center.tolist()  # type: ignore[no-any-return]
     return "invariant"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array
+from diffusions.errors import InputError, brief
 from diffusions.model.diffusion import Diffusion
 
 Step: TypeAlias = Callable[[Array, float, Array], Array]
@@ -76,9 +77,17 @@ class Sampler(Integrator):
         return partial(self.sample, process)
 
 
-def is_exact(integrator: Integrator, process: Diffusion) -> bool:
-    return isinstance(integrator, Sampler) and integrator.order(process).weak == np.inf
+def as_integrator(value: object) -> Integrator:
+    """An integrator of one of the two families, from itself or its class."""
+    if isinstance(value, type) and issubclass(value, GaussianScheme | Sampler):
+        value = value()
+    if not isinstance(value, GaussianScheme | Sampler):
+        raise InputError(
+            f"integrator = {brief(value)}: it must be a name, a GaussianScheme or a Sampler."
+        )
+    return value
 
 
-def needs_dt(integrator: Integrator) -> bool:
-    return not isinstance(integrator, Sampler) or integrator.needs_dt
+def as_sampler(integrator: Integrator) -> Sampler | None:
+    """The one place where the families are told apart."""
+    return integrator if isinstance(integrator, Sampler) else None

@@ -7,10 +7,9 @@ import numpy as np
 
 from diffusions.arguments import Array, Mask
 from diffusions.errors import unknown
-from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box, Domain
 from diffusions.model.points import exact_parts
-from diffusions.theory.faces import absorbing_faces
+from diffusions.theory.account import Account
 
 Rule: TypeAlias = Literal["clip", "reflect", "raise"]
 
@@ -23,10 +22,10 @@ class Boundary:
     """The faces, numbered like the margins, on which a state stays. They never reflect."""
 
     @classmethod
-    def of(cls, process: Diffusion, rule: str) -> Self:
+    def of(cls, account: Account, rule: str) -> Self:
         if rule not in get_args(Rule):
             raise unknown("boundary rule", rule, get_args(Rule))
-        return cls(process.domain, cast(Rule, rule), absorbing_faces(process))
+        return cls(account.domain, cast(Rule, rule), account.absorbing)
 
     def is_off_absorbing(self, y: Array) -> Array:
         """1 or 0 for each face that absorbs: (..., faces)."""

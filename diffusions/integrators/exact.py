@@ -7,8 +7,9 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import NoTransition
-from diffusions.integrators.base import Drawn, Order, Sampler
+from diffusions.integrators.base import Draw, Drawn, Order, Sampler
 from diffusions.model.diffusion import Diffusion
+from diffusions.theory.account import Account
 
 
 @attrs.frozen
@@ -20,14 +21,19 @@ class Exact(Sampler):
     def sample(self, process: Diffusion, y: Array, dt: float, rng: np.random.Generator) -> Drawn:
         return process.transition(y, dt, rng), {}
 
+    def stepper(self, process: Diffusion) -> Draw:
+        account = Account.of(process)
+        if (transition := account.transition) is None:
+            raise NoTransition(account.why_no("transition"))
+        return lambda y, dt, rng: (transition(y, dt, rng), {})
+
     def order(self, process: Diffusion) -> Order:
         return Order(
             math.inf, math.inf, "always: the process's exact transitions have no step error"
         )
 
     def objection(self, process: Diffusion) -> str | None:
-        try:
-            process.transition(process.domain.center[None], 1.0, np.random.default_rng(0))
-        except NoTransition as reason:
-            return f"{reason} Try the integrator 'bounded'."
+        account = Account.of(process)
+        if account.transition is None:
+            return f"{account.why_no('transition')} Try the integrator 'bounded'."
         return None

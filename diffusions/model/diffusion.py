@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import InputError, NoInvariant, NoTransition, brief
-from diffusions.model.domains import Box, Domain, Simplex, as_numeric
+from diffusions.errors import NoInvariant, NoTransition
+from diffusions.model.domains import Domain, as_numeric
+from diffusions.model.equation import dense
+from diffusions.model.inheritance import bound, install_stand_ins, is_running, written
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
-from diffusions.model.points import interior_points
 
 
 class Diffusion(ABC):
@@ -18,6 +19,9 @@ class Diffusion(ABC):
 
     Write `domain`, `drift`, `invariant_moments`, and one of `diffusion` and `noise`, in plain
     NumPy. A state `y` has the K coordinates on its last axis, after any number of other axes.
+
+    A subclass that changes its parent's equation does not inherit the parent's invariant or exact
+    transitions: those hooks then raise `NoInvariant` and `NoTransition`.
     """
 
     __slots__ = ()
@@ -28,9 +32,13 @@ class Diffusion(ABC):
     speed_parameter: ClassVar[str | None] = None
     """The parameter, if any, that scales the drift and B and leaves the law unchanged."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        install_stand_ins(cls, Diffusion)
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         process = super().__new__(cls)
-        if not (_writes(process, "diffusion") or _writes(process, "noise")):
+        if not [*written(process, "diffusion"), *written(process, "noise")]:
             raise TypeError(f"{cls.__name__} must define diffusion(y) or noise(y, dW).")
         return process
 
@@ -73,7 +81,8 @@ class Diffusion(ABC):
 
     def covariance(self, y: Array) -> Array:
         """B = sigma sigma^T: (..., K, K)."""
-        sigma = dense_diffusion(self, self.domain.coordinates(y))
+        y = self.domain.coordinates(y)
+        sigma = dense(self.diffusion(y), y)
         return sigma @ np.swapaxes(sigma, -1, -2)
 
     @property
@@ -84,50 +93,8 @@ class Diffusion(ABC):
     @property
     def noise_dim(self) -> int:
         """M, the number of Brownian motions. Override it if you write `noise` and M is not K."""
-        if not _writes(self, "diffusion"):
-            return self.dim
-        shape = np.shape(self.diffusion(self.domain.center[None]))
-        return shape[-1] if len(shape) == 3 else self.dim
-
-
-def _writes(process: Diffusion, hook: str) -> bool:
-    return getattr(type(process), hook) is not getattr(Diffusion, hook)
-
-
-def dense_diffusion(process: Diffusion, y: Array) -> Array:
-    """sigma as (..., K, M), diagonal or not."""
-    sigma = process.diffusion(y)
-    return sigma[..., None] * np.eye(process.dim) if sigma.ndim == y.ndim else sigma
-
-
-def require_process(process: object) -> None:
-    if not isinstance(process, Diffusion):
-        raise InputError(
-            f"process = {brief(process)}: it must be an instance of a Diffusion, such as "
-            "df.create gives."
-        )
-    if not isinstance(process.domain, Simplex | Box):
-        raise InputError(
-            f"{type(process).__name__}.domain is {brief(process.domain)}: it must be a property "
-            "that gives a Simplex or a Box."
-        )
-
-
-def require_hook_shapes(process: Diffusion) -> None:
-    """Refuse a process whose hooks NumPy would broadcast into nonsense."""
-    K, M = process.dim, process.noise_dim
-    # A count unlike K and M, so that no axis can pass for another.
-    y = interior_points(process.domain, min({2, 3, 4} - {K, M}))
-
-    def require(hook: str, result: Array, *allowed: tuple[int, ...]) -> None:
-        if np.shape(result) not in allowed:
-            raise InputError(
-                f"{type(process).__name__}.{hook} gave shape {np.shape(result)} for y of shape "
-                f"{y.shape}: it must give {' or '.join(map(str, allowed))}."
-            )
-
-    with np.errstate(all="ignore"):
-        require("drift", process.drift(y), y.shape)
-        if _writes(process, "diffusion"):
-            require("diffusion", process.diffusion(y), y.shape, (*y.shape, M))
-        require("noise", process.noise(y, np.ones((len(y), M))), y.shape)
+        for diffusion in written(self, "diffusion"):
+            if not is_running(self, diffusion):
+                shape = np.shape(bound(diffusion, self)(self.domain.center[None]))
+                return shape[-1] if len(shape) == 3 else self.dim
+        return self.dim

@@ -1,16 +1,18 @@
 """Points of a domain: those that a caller gives, and those at which hooks are probed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, as_floats, require_within
+from diffusions.arguments import Array, require_within
 from diffusions.errors import InputError, brief
 from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric
+from diffusions.model.labels import in_order_of_names
 
 _NUMBERS_AT_A_TIME = 2**15
+_NEAR = 1e-6
 
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
@@ -48,9 +50,14 @@ def interior_points(domain: Domain, count: int) -> Array:
     return points
 
 
-def points_inside(domain: Domain, name: str, value: ArrayLike) -> Array:
-    """A checked copy of one point (K,), or of a point for each particle (particles, K)."""
-    given = as_floats(name, value)
+def points_inside(
+    domain: Domain, name: str, value: ArrayLike, names: Sequence[str] | None = None
+) -> Array:
+    """A checked copy of one point (K,), or of a point for each particle (particles, K).
+
+    If `value` labels its parts, as a pandas Series does, they are matched with `names`.
+    """
+    given = in_order_of_names(domain, name, value, names)
     require_within(name, given)
     if given.ndim > 2 or (given.ndim == 2 and not len(given)):
         raise InputError(
@@ -99,6 +106,34 @@ def faces(domain: Domain, count: int) -> Iterator[tuple[tuple[int, float], Array
         yield (i, 0), exact_parts(sums), unit[:-1] - unit[-1]
 
 
+def onto_face(domain: Domain, y: Array, face: int) -> Array:
+    """The points moved onto a face, numbered like the margins, with few coordinates changed."""
+    K = domain.dim
+    if isinstance(domain, Box):
+        return np.where(np.arange(K) == face % K, (domain.low, domain.high)[face // K], y)
+    parts = np.array(domain.margins(y))
+    parts[:, K - (face == K)] += parts[:, face]
+    parts[:, face] = 0
+    return exact_parts(np.cumsum(parts, axis=-1))
+
+
+def near_corners(domain: Domain, depth: float, most: int) -> Array:
+    """Points this share of the way to the center from some corners: of a box, two opposite ones,
+    and those next to the lowest.
+    """
+    corners = np.vstack([np.zeros(domain.dim), np.eye(min(most - 2, domain.dim), domain.dim)])
+    if isinstance(domain, Box):
+        corners = domain.low + (domain.high - domain.low) * np.vstack([corners, 1 + corners[0]])
+    return corners + depth * (domain.center - corners)
+
+
+def near_the_boundary(domain: Domain) -> Array:
+    """A point next to each face and corner, as near as rounding lets a formula be tested."""
+    on_faces = np.concatenate([y for _, y, _ in faces(domain, 1)])
+    inside = on_faces + _NEAR * (domain.center - on_faces)
+    return np.concatenate([inside, near_corners(domain, _NEAR, domain.dim + 2)])
+
+
 def exact_parts(sums: Array) -> Array:
     """Coordinates from the running sums of all the parts, scaled to total 1.
 
@@ -107,6 +142,20 @@ def exact_parts(sums: Array) -> Array:
     """
     edges = 1 + sums[..., :-1] / sums[..., -1:]
     return np.diff(edges, prepend=np.ones_like(edges[..., :1]))
+
+
+def from_margins(domain: Domain, margins: Array) -> Array:
+    """The inverse of `Domain.margins`. A point on a face is exactly on it."""
+    shares = margins[..., : domain.dim]
+    if isinstance(domain, Box):
+        inside = domain.low + widths(domain) * shares
+        return np.where(margins[..., domain.dim :] == 0, domain.high, inside)
+    return shares
+
+
+def widths(domain: Domain) -> Array:
+    """The range of each coordinate."""
+    return domain.high - domain.low if isinstance(domain, Box) else np.ones(domain.dim)
 
 
 def to_cube(domain: Domain, y: Array) -> Array:

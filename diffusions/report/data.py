@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.engine.run import Run
 from diffusions.harness.reports import Report
 from diffusions.harness.settings import Settings
+from diffusions.results.run import Run
 
 
 def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:

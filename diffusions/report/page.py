@@ -15,7 +15,6 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from diffusions.engine.run import boundary_share
 from diffusions.errors import printable
 from diffusions.harness.reports import Comparison, Report
 from diffusions.model.domains import Simplex
@@ -23,6 +22,7 @@ from diffusions.registry import DISTRIBUTION
 from diffusions.report import plots
 from diffusions.report.figure import moments_figure
 from diffusions.report.terminal import STANDARD, resolution_text
+from diffusions.results.record import boundary_share
 from diffusions.writing import replacing
 
 _MOST_MARGINALS = 10

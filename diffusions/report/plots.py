@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from diffusions.arguments import Array, as_count
-from diffusions.engine.run import Run, final_states
 from diffusions.errors import InputError, printable, unknown
 from diffusions.harness.estimates import entries, moment_scales, moment_terms, moment_values
 from diffusions.harness.reports import Report
 from diffusions.model.domains import Simplex
 from diffusions.model.moments import Moments
+from diffusions.results.record import final_states
+from diffusions.results.run import Run
 
 Which = Literal["mean", "variance", "covariance"]
 
@@ -199,7 +200,7 @@ def _run_of(report: Report) -> Run:
 
 
 def _exact_draws(report: Report) -> Array | None:
-    return None if report._study.subject.law is None else report._study.draws
+    return None if report._study.account.law is None else report._study.draws
 
 
 def _correlation(covariance: Array) -> Array:

@@ -9,7 +9,6 @@ from rich.table import Table
 from rich.text import Text
 
 from diffusions import registry
-from diffusions.engine.run import Run
 from diffusions.errors import printable
 from diffusions.harness.estimates import moment_names, moment_values
 from diffusions.harness.findings import FALSE_ALARM_RATE, STEP_ALLOWANCE, Verdict
@@ -17,6 +16,7 @@ from diffusions.harness.reports import Comparison, Report
 from diffusions.harness.settings import Settings
 from diffusions.model.moments import Moments
 from diffusions.report.data import absorbed_shares
+from diffusions.results.run import Run
 
 _STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow", "skipped": "dim"}
 _MOST_ROWS = 20

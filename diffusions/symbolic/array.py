@@ -1,33 +1,31 @@
 """An array that records what NumPy does to it.
 
 It keeps its nodes in an array of objects, so NumPy itself does the indexing, broadcasting, sums
-and products. Only what would need a node's truth value is written out here.
+and products. NumPy also decides each result's type, from a call on plain arrays of the same types.
+Every node is a float64, so a result whose type a float64 cannot mimic is refused.
 """
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from diffusions.symbolic.graph import Graph, Untraceable
+from diffusions.symbolic import vocabulary
+from diffusions.symbolic.graph import Graph, Untraceable, as_condition, as_number
+from diffusions.symbolic.zeros import size_bounds
 
-_METHODS_THAT_ARE_FUNCTIONS = (
-    *("all", "any", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
-    *("prod", "ravel", "repeat", "squeeze", "sum", "swapaxes", "take", "trace"),
-)
+_FLOAT = np.dtype(np.float64)
 
 
 class Traced(NDArrayOperatorsMixin):
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, graph: Graph, nodes: NDArray[np.object_]) -> None:
-        self.graph, self.nodes = graph, nodes
+    def __init__(self, graph: Graph, nodes: Any, dtype: np.dtype[Any] = _FLOAT) -> None:
+        self.graph, self.dtype = graph, dtype
+        self.nodes: NDArray[np.object_] = np.asarray(nodes, dtype=object)
 
     @classmethod
     def of(cls, graph: Graph, value: Any) -> Traced:
@@ -38,57 +36,72 @@ class Traced(NDArrayOperatorsMixin):
         if array.dtype == object:
             # In place, so that a view stays a view.
             lift = np.frompyfunc(graph.lift, 1, 1)
-            return cls(graph, lift(array, out=array) if array.flags.writeable else array)
+            return cls(graph, lift(array, out=array) if array.flags.writeable else lift(array))
         if array.dtype.kind not in "biuf":
-            raise Untraceable(f"an array of {array.dtype}")
+            graph.refuse(f"an array of {array.dtype}")
         content = array.tobytes()
         nodes = np.empty(array.shape, dtype=object)
         nodes.reshape(-1)[:] = [
             graph.constant(number, (array.dtype.char, content, i) if array.ndim else None)
             for i, number in enumerate(array.ravel().tolist())
         ]
-        return cls(graph, nodes)
+        # What is written to this copy would never reach the caller's array.
+        nodes.flags.writeable = False
+        return cls(graph, nodes, array.dtype)
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any
     ) -> Traced:
-        arrays = [self._nodes_of(value) for value in inputs]
-        options.pop("dtype", None)
+        name = ufunc.__name__
         mask = options.pop("where", True) if method == "__call__" else True
-        function = ufunc if ufunc is np.matmul else self._elementwise(ufunc.__name__, ufunc.nin)
-        result = Traced.of(self.graph, getattr(function, method)(*arrays, **options))
+        if "casting" in options or "signature" in options:
+            self.graph.refuse(f"{name} with a casting rule")
+        dtype = getattr(ufunc, method)(*map(_stand_in, inputs), **options).dtype
+        operands = [Traced.of(self.graph, value) for value in inputs]
+        if options.pop("dtype", None) is not None:
+            self._require_lossless(operands, dtype)
+        if dtype.kind == "b":
+            name = vocabulary.ON_TRUTH_VALUES.get(name, name)
+        elif dtype.kind == "i" and not _is_whole(name, inputs):
+            self.graph.refuse(f"{name} of integers")
+        if name == "matmul":
+            nodes = ufunc(*(operand._numbers() for operand in operands), **options) + 0
+        else:
+            function = self._elementwise(name, ufunc.nin)
+            nodes = getattr(function, method)(*(operand.nodes for operand in operands), **options)
+            nodes = nodes + 0 if (name, method) == ("add", "reduce") else nodes
+        result = self._typed(nodes, dtype)
         if out is None:
             return result
         if not isinstance(out[0], Traced):
-            raise Untraceable(
-                f"{ufunc.__name__} in place on an array not made with empty_like or zeros_like"
-            )
-        out[0][...] = np.where(mask, result, out[0])
+            self.graph.refuse(f"{name} in place on an array not made with empty_like or zeros_like")
+        out[0][...] = result if mask is True else np.where(mask, result, out[0])
         return out[0]
 
     def __array_function__(
         self, function: Callable[..., Any], types: Any, args: Any, kwargs: dict[str, Any]
     ) -> Any:
-        kwargs = {name: value for name, value in kwargs.items() if name != "dtype"}
         try:
             if function in _REWRITTEN:
                 return _REWRITTEN[function](self, *args, **kwargs)
-            options = {name: self._unwrap(value) for name, value in kwargs.items()}
-            return self._wrap(function(*self._unwrap(args), **options))
+            return self._on_nodes(function, args, kwargs)
         except Exception as error:
-            raise Untraceable(f"the function {function.__module__}.{function.__name__}") from error
+            self.graph.refuse(f"the function {function.__module__}.{function.__name__}", error)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if self.dtype != _FLOAT:
+            self.graph.refuse("np.array of truth values or integers (np.stack can be traced)")
         return np.array(self.nodes, dtype=dtype, copy=copy)
 
     def __getitem__(self, index: Any) -> Traced:
-        nodes = self.nodes[_plain(index)]
-        return Traced(self.graph, np.asarray(nodes, dtype=object))
+        return Traced(self.graph, self.nodes[self._plain(index)], self.dtype)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if isinstance(index, Traced) and index.shape == self.shape and np.ndim(value) == 0:
+        value = Traced.of(self.graph, value).astype(self.dtype, copy=False)
+        is_mask = isinstance(index, Traced) and index.dtype.kind == "b"
+        if is_mask and index.shape == self.shape and value.ndim == 0:
             index, value = ..., _where(self, index, value, self)
-        self.nodes[_plain(index)] = self._nodes_of(value)[()]
+        self.nodes[self._plain(index)] = value.nodes[()]
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -103,57 +116,132 @@ class Traced(NDArrayOperatorsMixin):
         return float(self.nodes.flat[0])
 
     def __getattr__(self, name: str) -> Any:
-        if name in _METHODS_THAT_ARE_FUNCTIONS:
+        if name in ("shape", "ndim", "size"):
+            return getattr(self.nodes, name)
+        if name in vocabulary.METHODS_THAT_ARE_FUNCTIONS:
             return partial(getattr(np, name), self)
-        if name in ("shape", "ndim", "size", "T", "mT"):
-            return self._wrap(getattr(self.nodes, name))
+        if name in ("T", "mT"):
+            return Traced(self.graph, getattr(self.nodes, name), self.dtype)
         if name in ("reshape", "transpose", "flatten"):
-            return lambda *args: self._wrap(getattr(self.nodes, name)(*args))
+            return lambda *args: Traced(self.graph, getattr(self.nodes, name)(*args), self.dtype)
         raise AttributeError(f"the array attribute {name!r} cannot be traced")
 
-    def astype(self, dtype: Any, copy: bool = True) -> Any:
-        if np.dtype(dtype) != self.dtype:
-            raise Untraceable(f"astype({np.dtype(dtype)})")
-        return self * 1
+    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+        dtype = np.dtype(dtype)
+        if dtype == self.dtype:
+            return Traced(self.graph, self.nodes.copy(), dtype) if copy else self
+        if dtype.kind != "b":
+            self._require_lossless([self], dtype)
+        return self._typed(self.nodes.copy(), dtype)
+
+    def _on_nodes(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        if function not in vocabulary.FUNCTIONS:
+            raise Untraceable
+        dtype, operands = _FLOAT, list(_traced_among([*args, *kwargs.values()]))
+        asks = function in vocabulary.QUESTIONS
+        if asks or kwargs.get("dtype") or any(operand.dtype != _FLOAT for operand in operands):
+            plain = function(*_stand_in(args), **{k: _stand_in(v) for k, v in kwargs.items()})
+            if asks:
+                return plain
+            (dtype,) = {a.dtype for a in (plain if isinstance(plain, list | tuple) else [plain])}
+            self._require_lossless(operands, dtype)
+            if function not in vocabulary.FUNCTIONS_FOR.get(dtype.kind, ()):
+                raise Untraceable
+
+        def unwrap(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return type(value)(map(unwrap, value))
+            if isinstance(value, Traced):
+                return value.nodes if function in vocabulary.MOVES else value._numbers()
+            # Integer arrays may be indices, and must stay as they are.
+            holds_floats = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+            return Traced.of(self.graph, value).nodes if holds_floats else value
+
+        def wrap(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return type(value)(map(wrap, value))
+            if value is None:
+                return None
+            nodes = Traced.of(self.graph, value).nodes
+            if function in vocabulary.MOVES:
+                return Traced(self.graph, nodes, self._allowed(dtype))
+            return self._typed(nodes + 0 if function in vocabulary.SUMS else nodes, dtype)
+
+        options = {name: unwrap(value) for name, value in kwargs.items() if name != "dtype"}
+        return wrap(function(*unwrap(args), **options))
+
+    def _typed(self, nodes: Any, dtype: np.dtype[Any]) -> Traced:
+        if self._allowed(dtype).kind == "b":
+            nodes = np.frompyfunc(lambda node: as_condition(self.graph.lift(node)), 1, 1)(nodes)
+        elif dtype.kind == "i":
+            # Unlike a float, an integer has no -0, and wraps around when it grows too large.
+            nodes = np.asarray(self._elementwise("add", 2)(nodes, 0), dtype=object)
+            bounds, limit = size_bounds(nodes.flat), min(2**53 - 1, np.iinfo(dtype).max)
+            if not all(bounds[node.index] <= limit for node in nodes.flat):
+                self.graph.refuse(f"integers that may outgrow {limit:,}")
+        return Traced(self.graph, nodes, dtype)
+
+    def _allowed(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        if dtype != _FLOAT and dtype.kind not in "bi":
+            self.graph.refuse(f"numbers of type {dtype}")
+        return dtype
+
+    def _require_lossless(self, operands: list[Traced], dtype: np.dtype[Any]) -> None:
+        for operand in operands:
+            if not np.can_cast(operand.dtype, dtype):
+                self.graph.refuse(f"a conversion from {operand.dtype} to {dtype}")
+
+    def _numbers(self) -> NDArray[np.object_]:
+        if not any(node.is_boolean for node in self.nodes.ravel().tolist()):
+            return self.nodes
+        return np.asarray(np.frompyfunc(as_number, 1, 1)(self.nodes), dtype=object)
 
     def _elementwise(self, name: str, arity: int) -> np.ufunc:
         return np.frompyfunc(partial(self.graph.apply, name), arity, 1, identity=None)
 
-    def _nodes_of(self, value: Any) -> NDArray[np.object_]:
-        return Traced.of(self.graph, value).nodes
+    def _plain(self, index: Any) -> Any:
+        parts = index if isinstance(index, tuple) else [index]
+        if any(isinstance(part, Traced) for part in parts):
+            self.graph.refuse("an index or mask that depends on the state (np.where can be traced)")
+        return index
 
-    def _unwrap(self, value: Any) -> Any:
+
+def _traced_among(values: Any) -> Iterator[Traced]:
+    for value in values:
         if isinstance(value, list | tuple):
-            return type(value)(map(self._unwrap, value))
-        # Integer arrays may be indices, and must stay as they are.
-        holds_floats = isinstance(value, Traced | np.ndarray) and value.dtype.kind == "f"
-        return self._nodes_of(value) if holds_floats else value
-
-    def _wrap(self, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return type(value)(map(self._wrap, value))
-        return Traced.of(self.graph, value) if np.asarray(value).dtype == object else value
+            yield from _traced_among(value)
+        elif isinstance(value, Traced):
+            yield value
 
 
-def _plain(index: Any) -> Any:
-    if any(isinstance(part, Traced) for part in (index if isinstance(index, tuple) else [index])):
-        _refuse("an index or mask that depends on the state (np.where can be traced)")
-    return index
+def _stand_in(value: Any) -> Any:
+    """With plain ones in place of what is traced."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(_stand_in, value))
+    if isinstance(value, Traced):
+        return np.ones(value.nodes.shape, value.dtype)
+    if isinstance(value, int | float | str | type | np.dtype | None):
+        return value
+    return np.ones(np.shape(value)) if np.asarray(value).dtype == object else value
 
 
-def _refuse(what: str) -> NoReturn:
-    raise Untraceable(what)
+def _is_whole(name: str, inputs: tuple[Any, ...]) -> bool:
+    """Whether float arithmetic gives what integer arithmetic does."""
+    if name == "power":  # NumPy raises an error at a negative exponent.
+        return not isinstance(inputs[-1], Traced) or inputs[-1].dtype.kind == "b"
+    return name not in ("bitwise_and", "bitwise_or", "invert", "reciprocal")
 
 
 def _where(like: Traced, *arrays: Any) -> Traced:
-    return Traced.of(like.graph, like._elementwise("where", 3)(*map(like._nodes_of, arrays)))
+    nodes = like._elementwise("where", 3)(*(Traced.of(like.graph, a).nodes for a in arrays))
+    return like._typed(nodes, np.where(*_stand_in(arrays)).dtype)
 
 
 def _clip(like: Traced, a: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
     low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
     if bounds:
-        _refuse(f"clip with {', '.join(bounds)}")
-    a = a if low is None else np.maximum(a, low)
+        raise Untraceable
+    a = np.copy(a) if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 
 
@@ -161,17 +249,25 @@ def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda like, a, axis=None, **options: ufunc.reduce(a, axis=axis, **options)
 
 
-def _filled(like: Traced, a: Any, fill_value: Any, *_: Any, shape: Any = None, **__: Any) -> Traced:
-    nodes = np.broadcast_to(like._nodes_of(fill_value), a.shape if shape is None else shape)
-    return Traced(like.graph, nodes.copy())
+def _filled(
+    like: Traced, a: Any, fill_value: Any, dtype: Any = None, order: str = "K", shape: Any = None
+) -> Traced:
+    dtype = like._allowed(a.dtype if dtype is None else np.dtype(dtype))
+    fill = Traced.of(like.graph, fill_value).astype(dtype)
+    nodes = np.broadcast_to(fill.nodes, a.shape if shape is None else shape)
+    return Traced(like.graph, nodes.copy(), dtype)
 
 
 def _filled_with(value: float) -> Callable[..., Traced]:
     return lambda like, a, *args, **options: _filled(like, a, value, *args, **options)
 
 
-def _norm(like: Traced, x: Any, axis: int | None = None, keepdims: bool = False) -> Any:
-    return np.sqrt(np.sum(operator.mul(x, x), axis=axis, keepdims=keepdims))
+def _norm(
+    like: Traced, x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False
+) -> Any:
+    if ord is not None:
+        raise Untraceable
+    return np.sqrt(np.sum(np.square(x.astype(float)), axis=axis, keepdims=keepdims))
 
 
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
@@ -185,7 +281,7 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.any: _reduction(np.logical_or),
     np.full_like: _filled,
     np.empty_like: _filled_with(np.nan),
-    np.zeros_like: _filled_with(0),
-    np.ones_like: _filled_with(1),
+    np.zeros_like: _filled_with(False),
+    np.ones_like: _filled_with(True),
     np.linalg.norm: _norm,
 }

@@ -1,5 +1,6 @@
 """Exact derivatives of expression graphs."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 from diffusions.symbolic.graph import Node, ancestors, where
@@ -14,6 +15,8 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "expm1": lambda x, z: z + 1,
     "log": lambda x, z: 1 / x,
     "log1p": lambda x, z: 1 / (1 + x),
+    "log2": lambda x, z: 1 / (x * math.log(2)),
+    "log10": lambda x, z: 1 / (x * math.log(10)),
     "sin": lambda x, z: x.cos(),
     "cos": lambda x, z: -x.sin(),
     "tan": lambda x, z: 1 + z * z,

@@ -1,51 +1,105 @@
 """A traced function of one particle, which can be run on many, traced again, or compiled."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import describe
-from diffusions.model.domains import from_columns
 from diffusions.symbolic.array import Traced
 from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors
 
+Signature: TypeAlias = Sequence[Sequence[Any]]
+"""The widths of the inputs, then each operation with its arguments, then the outputs. An argument
+is the place of an input or an operation, or else a constant, as hexadecimal text."""
 
-@attrs.frozen(eq=False)
+
+@attrs.frozen(eq=False, slots=False)
 class Function:
     """Maps arrays (..., width), one for each list of inputs, to one array (..., outputs)."""
 
     inputs: list[list[Node]]
     outputs: list[Node]
-    nodes: list[Node] = attrs.field(init=False)
 
-    @nodes.default
-    def _ordered(self) -> list[Node]:
+    @classmethod
+    def from_signature(cls, signature: Signature) -> Self:
+        graph, (widths, *operations, outputs) = Graph(), signature
+        inputs = [[graph.variable() for _ in range(width)] for width in widths]
+        nodes = [variable for variables in inputs for variable in variables]
+
+        def node(argument: int | str) -> Node:
+            is_place = isinstance(argument, int)
+            return nodes[int(argument)] if is_place else graph.lift(float.fromhex(str(argument)))
+
+        for op, *arguments in operations:
+            nodes.append(graph.apply(op, *map(node, arguments)))
+        return cls(inputs, list(map(node, outputs)))
+
+    @cached_property
+    def nodes(self) -> list[Node]:
         return ancestors(self.outputs)
 
-    def __call__(self, *arrays: Any) -> Array:
+    @cached_property
+    def signature(self) -> Signature:
+        """The graph with its constants, as plain data. It is all that the function is."""
+        operations = [node for node in self.nodes if node.args and node.value is None]
+        ordered = [*(variable for variables in self.inputs for variable in variables), *operations]
+        places: dict[int, Any] = {n.index: n.value.hex() for n in self.nodes if n.value is not None}
+        places.update((node.index, place) for place, node in enumerate(ordered))
+        return (
+            tuple(map(len, self.inputs)),
+            *((node.op, *(places[arg.index] for arg in node.args)) for node in operations),
+            tuple(places[node.index] for node in self.outputs),
+        )
+
+    def __call__(self, *arrays: Any) -> Any:
+        if isinstance(arrays[0], Traced):
+            return self._retraced([Traced.of(arrays[0].graph, array) for array in arrays])
         values: dict[int, Any] = {
             variable.index: array[..., i] if np.ndim(array) else array
             for variables, array in zip(self.inputs, arrays, strict=True)
             for i, variable in enumerate(variables)
         }
-        if isinstance(arrays[0], Traced):
-            self._retrace(arrays[0].graph, values)
-        else:
-            with np.errstate(all="ignore"):
-                self._compute(values)
-        zero = np.zeros_like(arrays[0][..., 0])
-        return from_columns([zero + values[node.index] for node in self.outputs])
+        with np.errstate(all="ignore"):
+            self._compute(values)
+        results = np.empty((len(self.outputs), *arrays[0].shape[:-1]))
+        for i, node in enumerate(self.outputs):
+            results[i] = values[node.index]
+        return np.moveaxis(results, 0, -1)
 
-    def _retrace(self, graph: Graph, values: dict[int, Any]) -> None:
-        """Constants keep their keys, so what the caller has traced already is shared."""
+    def for_algebra(self) -> Self:
+        """In a graph of its own, where a product with 0 is 0 whatever the other factor is."""
+        graph = Graph(is_algebraic=True)
+        inputs = [[graph.variable() for _ in variables] for variables in self.inputs]
+        return type(self)(inputs, self._copied(graph, inputs))
+
+    def _retraced(self, arrays: list[Traced]) -> Traced:
+        graph, shape = arrays[0].graph, arrays[0].shape[:-1]
+        given = [
+            np.broadcast_to(array.nodes, (*shape, len(variables)))
+            for array, variables in zip(arrays, self.inputs, strict=True)
+        ]
+        nodes = np.empty((*shape, len(self.outputs)), dtype=object)
+        for row in np.ndindex(shape):
+            nodes[row] = self._copied(graph, [inputs[row].tolist() for inputs in given])
+        return Traced(graph, nodes)
+
+    def _copied(self, graph: Graph, inputs: list[list[Node]]) -> list[Node]:
+        """Constants keep their keys, so what the graph has already is shared."""
+        new = {
+            variable.index: node
+            for variables, nodes in zip(self.inputs, inputs, strict=True)
+            for variable, node in zip(variables, nodes, strict=True)
+        }
         for node in ancestors(self.outputs, into_constants=True):
             if node.op == "constant" and node.value is not None:
-                values[node.index] = Traced.of(graph, graph.constant(node.value, node.key))
+                new[node.index] = graph.constant(node.value, node.key)
             elif node.op != "variable":
-                values[node.index] = _evaluate(node, values)
+                new[node.index] = graph.apply(node.op, *(new[arg.index] for arg in node.args))
+        return [new[node.index] for node in self.outputs]
 
     def _compute(self, values: dict[int, Any]) -> None:
         """Each array is let go after its last use, or a large graph would fill the memory."""
@@ -55,47 +109,49 @@ class Function:
             if node.value is not None:
                 values[node.index] = node.value
             elif node.op != "variable":
-                values[node.index] = _evaluate(node, values)
+                values[node.index] = getattr(np, node.op)(*(values[a.index] for a in node.args))
                 for index in {arg.index for arg in node.args if last_use[arg.index] == node.index}:
                     del values[index]
-
-
-def _evaluate(node: Node, values: dict[int, Any]) -> Any:
-    return getattr(np, node.op)(*(values[arg.index] for arg in node.args))
 
 
 def trace(function: Callable[..., Any], *widths: int | None) -> Function:
     """Call `function` on one symbolic particle: an array (1, width) for each width, or a scalar
     for None. Whatever goes wrong is raised as `Untraceable`.
     """
+    return trace_particles(function, widths, 1)[0]
+
+
+def trace_particles(
+    function: Callable[..., Any], widths: Sequence[int | None], count: int
+) -> list[Function]:
+    """Like `trace`, on several particles at once. Each gets its own inputs and outputs."""
     graph = Graph()
-    inputs = [[graph.variable() for _ in range(width or 1)] for width in widths]
+    inputs = [
+        [[graph.variable() for _ in range(width)] for _ in range(count)]
+        if width
+        else [[graph.variable()]] * count
+        for width in widths
+    ]
     arguments = [
-        Traced.of(graph, [variables] if width else variables[0])
-        for variables, width in zip(inputs, widths, strict=True)
+        Traced(graph, rows if width else rows[0][0])
+        for rows, width in zip(inputs, widths, strict=True)
     ]
     try:
         with np.errstate(all="ignore"):
-            outputs = Traced.of(graph, function(*arguments)).nodes
+            outputs = Traced.of(graph, function(*arguments)).nodes.reshape(count, -1)
     except Exception as error:
-        raise Untraceable(_cause(error)) from error
-    return Function(inputs, outputs.ravel().tolist())
-
-
-def _cause(error: BaseException) -> str:
-    # NumPy wraps what a conversion raises in an error of its own.
-    for candidate in (error, error.__cause__):
-        if isinstance(candidate, Untraceable):
-            return str(candidate)
-    return f"an operation that raised {describe(error)}"
+        raise Untraceable(graph.refusal or f"an operation that raised {describe(error)}") from error
+    if graph.refusal:  # The function caught it, and went on in a way that NumPy never takes.
+        raise Untraceable(graph.refusal)
+    return [Function([rows[i] for rows in inputs], outputs[i].tolist()) for i in range(count)]
 
 
 def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None:
-    """A trace sees one particle, once. Code that mixes particles or keeps state would fool it."""
+    """A trace runs the code once. Code that draws random numbers or keeps state would fool it."""
     finite = np.isfinite(direct)
     tolerance = 1e-9 * np.max(np.abs(direct[finite]), initial=0) + rounding
-    if not np.allclose(traced[finite], direct[finite], rtol=0, atol=tolerance):
+    if traced.shape != direct.shape or not np.all(np.abs(traced - direct)[finite] <= tolerance):
         raise Untraceable(
-            "code whose trace gives other values than NumPy does (it may mix particles, "
+            "code whose trace gives other values than NumPy does (it may count the particles, "
             "draw random numbers or keep state)"
         )

@@ -1,7 +1,7 @@
 """Scalar expressions, in which equal subexpressions are one node.
 
-Simplifications keep every finite result bit for bit. Anything looser would turn a root's argument
-that is exactly 0 on a face into a tiny negative number.
+Nothing is regrouped: that could turn a root's argument that is exactly 0 on a face into a tiny
+negative number. Even x * 0 stays, unless the graph is for algebra, as x may be infinite.
 """
 
 from __future__ import annotations
@@ -18,14 +18,18 @@ Operand: TypeAlias = "Node | float"
 
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
+_CONDITIONS = frozenset(COMPARISONS + LOGIC)
 ELEMENTARY = (
-    *("exp", "expm1", "log", "log1p", "power"),
+    *("exp", "expm1", "log", "log1p", "log2", "log10", "power"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
 )
 PRIMITIVES = frozenset(
     ("add", "subtract", "multiply", "divide", "negative", "sqrt", "floor", "where")
 ).union(COMPARISONS, LOGIC, ELEMENTARY)
 """Each is the NumPy function of that name."""
+
+
+_LARGEST_MULTIPLIED_POWER = 16
 
 
 class Untraceable(Exception):
@@ -36,6 +40,9 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Operand]
     def method(self: Node, other: Operand) -> Node:
         if not isinstance(other, Node | int | float | np.generic):
             return NotImplemented
+        if name == "add" and self.is_boolean and getattr(other, "is_boolean", False):
+            # NumPy would take this as "or", and Python as a sum.
+            self.graph.refuse("a sum of truth values that were taken out of their array")
         return self.graph.apply(name, *((other, self) if reflected else (self, other)))
 
     return method
@@ -44,13 +51,13 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Operand]
 class Node:
     """One scalar. `value` is set if it depends on no variable, and `key` tells leaves apart."""
 
-    __slots__ = ("args", "graph", "index", "key", "op", "value")
+    __slots__ = ("args", "graph", "index", "is_boolean", "key", "op", "value")
 
     def __init__(
         self, graph: Graph, op: str, args: tuple[Node, ...], key: Hashable, value: float | None
     ) -> None:
         self.graph, self.op, self.args, self.key, self.value = graph, op, args, key, value
-        self.index = len(graph.nodes)
+        self.index, self.is_boolean = len(graph.nodes), op in _CONDITIONS
 
     __add__ = _operator("add")
     __radd__ = _operator("add", reflected=True)
@@ -78,10 +85,10 @@ class Node:
         return self.graph.apply("absolute", self)
 
     def __bool__(self) -> NoReturn:
-        raise Untraceable("a Python branch (if, assert, and, or) on the state")
+        self.graph.refuse("a Python branch (if, assert, and, or) on the state")
 
     def __float__(self) -> NoReturn:
-        raise Untraceable(
+        self.graph.refuse(
             "a conversion of the state to float (float(), math, dtype=float, or assignment "
             "into an array that was not made with empty_like or zeros_like)"
         )
@@ -93,10 +100,6 @@ class Node:
         raise AttributeError(name)
 
     @property
-    def is_boolean(self) -> bool:
-        return self.op in COMPARISONS or self.op in LOGIC
-
-    @property
     def is_zero(self) -> bool:
         return self is self.graph.zero
 
@@ -104,10 +107,17 @@ class Node:
 class Graph:
     """The nodes of one trace, each made after its arguments."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_algebraic: bool = False) -> None:
+        self.is_algebraic = is_algebraic
+        self.refusal: str | None = None
         self.nodes: dict[Hashable, Node] = {}
         self.zero = self._node("constant", key="zero", value=0.0)
         self.one = self._node("constant", key="one", value=1.0)
+
+    def refuse(self, what: str, cause: Exception | None = None) -> NoReturn:
+        """It is remembered too, since the traced code may catch the error."""
+        self.refusal = what
+        raise Untraceable(what) from cause
 
     def variable(self) -> Node:
         return self._node("variable", key=len(self.nodes))
@@ -117,13 +127,18 @@ class Graph:
         that the shape of a graph, and with it the compiled code, outlasts a change of parameters.
         """
         if value == 0:
-            return self.zero
-        if isinstance(value, int) and value == 1:
+            is_plain = self.is_algebraic or math.copysign(1, value) > 0
+            return self.zero if is_plain else self._node("constant", key="-0", value=-0.0)
+        if value == 1 and (isinstance(value, int) or key == "one"):
             return self.one
         return self._node("constant", key=float(value) if key is None else key, value=float(value))
 
     def lift(self, operand: Operand) -> Node:
-        return operand if isinstance(operand, Node) else self.constant(operand)
+        if not isinstance(operand, Node):
+            return self.constant(operand)
+        if operand.graph is not self:
+            self.refuse("an array that was kept from an earlier call")
+        return operand
 
     def apply(self, op: str, *operands: Operand) -> Node:
         """The result of the NumPy function called `op`."""
@@ -131,25 +146,31 @@ class Graph:
         if op in _COMPOSITES:
             return _COMPOSITES[op](*args)
         if op not in PRIMITIVES:
-            raise Untraceable(f"the function {op}")
-        conditions = len(args) if op in LOGIC else int(op == "where")
-        args = [*map(_as_condition, args[:conditions]), *map(_as_number, args[conditions:])]
+            self.refuse(f"the function {op}")
+        if op in LOGIC or op == "where":
+            conditions = len(args) if op in LOGIC else 1
+            args = [*map(as_condition, args[:conditions]), *map(as_number, args[conditions:])]
+        elif args[0].is_boolean or args[-1].is_boolean:
+            args = list(map(as_number, args))
         simpler = self._simplify(op, *args)
         if simpler is not None:
             return simpler
-        if all(arg.value is not None for arg in args):
+        if args[0].value is not None and all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
                 value = float(getattr(np, op)(*(arg.value for arg in args)))
-            return self._node(op, *args, value=value) if value else self.zero
+            return self._node(op, *args, value=value) if value else self.constant(value)
         if op in ("add", "multiply"):
-            args.sort(key=lambda arg: (arg.value is not None, arg.index))
+            a, b = args
+            if (a.value is not None, a.index) > (b.value is not None, b.index):
+                args.reverse()
         return self._node(op, *args)
 
     def _node(self, op: str, *args: Node, key: Hashable = None, value: float | None = None) -> Node:
-        identity = (op, key, *(arg.index for arg in args))
-        if identity not in self.nodes:
-            self.nodes[identity] = Node(self, op, args, key, value)
-        return self.nodes[identity]
+        identity = (op, key, *[arg.index for arg in args])
+        node = self.nodes.get(identity)
+        if node is None:
+            node = self.nodes[identity] = Node(self, op, args, key, value)
+        return node
 
     def _simplify(self, op: str, a: Node, *rest: Node) -> Node | None:
         if not rest:
@@ -159,25 +180,25 @@ class Graph:
             if a.value is not None:
                 return rest[0] if a.value else b
             return b if rest[0] is b else None
+        if a.value is None and b.value is None:
+            return None
         if op == "power" and b.value is not None:
             return _small_power(a, b.value)
-        if op == "subtract" and a.is_zero:
-            return -b
         if op == "subtract" and b.is_zero:
             return a
-        if op == "divide" and a.is_zero:
-            return a
-        if op == "divide" and isinstance(b.key, float) and math.frexp(b.key)[0] == 0.5:
+        if op in ("subtract", "divide") and a.is_zero and self.is_algebraic:
+            return -b if op == "subtract" else a
+        if op == "divide" and isinstance(b.key, float) and _is_power_of_two(b.key):
             return a * (1 / b.key)
         for fixed, other in ((a, b), (b, a)):
             if fixed.value is None:
                 continue
-            if op == "multiply" and (fixed.is_zero or fixed is self.one):
-                return fixed if fixed.is_zero else other
+            if op in ("add", "multiply") and fixed.is_zero and self.is_algebraic:
+                return other if op == "add" else fixed
+            if op == "multiply" and fixed is self.one:
+                return other
             if op == "multiply" and fixed.op == "negative" and fixed.args[0] is self.one:
                 return -other
-            if op == "add" and fixed.is_zero:
-                return other
             if op in LOGIC:
                 return other if bool(fixed.value) == (op == "logical_and") else fixed
         return None
@@ -210,12 +231,19 @@ def rewritten(outputs: Sequence[Node], rule: Callable[[Node, Node], Node]) -> li
     return [new[node.index] for node in outputs]
 
 
-def _as_condition(node: Node) -> Node:
-    return node if node.is_boolean or node.value is not None else node != 0
+def as_condition(node: Node) -> Node:
+    if node.value is not None:
+        return node.graph.one if node.value else node.graph.zero
+    return node if node.is_boolean else node != 0
 
 
-def _as_number(node: Node) -> Node:
+def as_number(node: Node) -> Node:
     return where(node, 1, 0) if node.is_boolean and node.value is None else node
+
+
+def _is_power_of_two(number: float) -> bool:
+    """And one whose reciprocal is exact."""
+    return math.frexp(number)[0] == 0.5 and 1e-300 < number < 1e300
 
 
 def _small_power(base: Node, exponent: float) -> Node | None:
@@ -225,9 +253,15 @@ def _small_power(base: Node, exponent: float) -> Node | None:
         return base.sqrt()
     if exponent == 1:
         return base
+    if exponent in (1.5, -0.5) and not base.graph.is_algebraic:
+        # Unlike a root, these powers are the same at -0 and at -inf as at 0 and at inf.
+        base = where(base == -math.inf, math.inf, base + 0)
     if exponent in (1.5, 2, 3, 4):
         return base ** (exponent - 1) * base
-    return 1 / base**-exponent if exponent in (-0.5, -1, -2) else None
+    if exponent in range(5, _LARGEST_MULTIPLIED_POWER + 1):
+        return (base ** (exponent // 2)) ** 2 * base ** (exponent % 2)
+    is_small = exponent == -0.5 or -exponent in range(1, _LARGEST_MULTIPLIED_POWER + 1)
+    return 1 / base**-exponent if is_small else None
 
 
 def _extreme(loses: Callable[[Node, Node], Node], a: Node, b: Node) -> Node:
@@ -250,12 +284,10 @@ _COMPOSITES: dict[str, Callable[..., Node]] = {
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
-    "absolute": lambda x: where(x < 0, -x, x),
+    "absolute": lambda x: where(x < 0, -x, x + 0),
     "fabs": abs,
-    "sign": lambda x: where(x > 0, 1, where(x < 0, -1, x * 0)),
+    "sign": lambda x: where(x > 0, 1, where(x < 0, -1, where(x == 0, 0, x))),
     "ceil": lambda x: -(-x).floor(),
-    "log2": lambda x: x.log() / math.log(2),
-    "log10": lambda x: x.log() / math.log(10),
     "isnan": lambda x: x != x,
     "isfinite": lambda x: abs(x) < math.inf,
     "expit": lambda x: 1 / (1 + (-x).exp()),

@@ -42,7 +42,7 @@ def jet(hook: Callable[[Array], Array], y: Array, room: Array) -> Jet:
 
 def _traced(hook: Callable[[Array], Array], y: Array, value: Array) -> tuple[Array, Array]:
     n, K = y.shape
-    function = trace(hook, K)
+    function = trace(hook, K).for_algebra()
     require_agreement(function(y).reshape(value.shape), value)
     # The two directions are variables too, so that one graph serves every pair of them.
     (x,) = function.inputs

@@ -5,14 +5,12 @@ from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, as_array
-from diffusions.errors import InputError, brief, unknown
-from diffusions.model.diffusion import Diffusion, require_hook_shapes, require_process
+from diffusions.arguments import Array
+from diffusions.errors import InputError
 from diffusions.model.domains import Box
+from diffusions.model.equation import Equation
 from diffusions.model.moments import Moments
-from diffusions.model.points import points_inside, scattered_points
 
 # The equations have about K^2 / 2 unknowns, and their matrix is dense.
 _LARGEST_DIM = 60
@@ -20,30 +18,6 @@ _LARGEST_DIM = 60
 
 class NotClosed(InputError):
     """The moments obey no closed equations that can be solved here."""
-
-
-def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> Moments:
-    """The exact `.mean` (T, K) and `.covariance` (T, K, K) at each of the times.
-
-    `start` is a point, rows of points of which one is picked at random, or "invariant". The drift
-    must be affine and the covariance B quadratic in y; otherwise this raises an `InputError`.
-    """
-    require_process(process)
-    require_hook_shapes(process)
-    times = np.atleast_1d(as_array("times", times))
-    if times.ndim != 1 or np.any(times < 0):
-        raise InputError(f"times = {brief(times)}: it must be a list of times from 0 on.")
-    return MomentEquations.of(process).solve(starting_moments(process, start), times)
-
-
-def starting_moments(process: Diffusion, start: ArrayLike | str) -> Moments:
-    if isinstance(start, str):
-        if start != "invariant":
-            raise unknown("start", start, ["invariant"])
-        return process.invariant_moments()
-    y = np.atleast_2d(points_inside(process.domain, "start", start))
-    deviations = y - y.mean(axis=0)
-    return Moments(y.mean(axis=0), deviations.T @ deviations / len(y))
 
 
 @attrs.frozen(eq=False)
@@ -58,27 +32,29 @@ class MomentEquations:
     B2: Array
 
     @classmethod
-    def of(cls, process: Diffusion) -> Self:
+    def of(cls, equation: Equation) -> Self:
         """Read the coefficients off the hooks, and verify them all over the domain."""
-        domain, K, name = process.domain, process.dim, type(process).__name__
+        domain, K, name = equation.domain, equation.dim, type(equation.process).__name__
         if K > _LARGEST_DIM:
             raise NotClosed(f"The moment equations are solved up to K = {_LARGEST_DIM}, not {K}.")
+        if equation.mixes_particles:
+            raise NotClosed(f"The moment equations of {name} do not close: its particles interact.")
         origin = domain.center
         h = 0.4 * (origin - domain.low if isinstance(domain, Box) else origin)
         steps = np.diag(h)
         # Differences of a quadratic are exact, however long the steps.
-        a0, B0 = process.drift(origin[None])[0], process.covariance(origin[None])[0]
-        a1 = (process.drift(origin + steps) - a0) / h[:, None]
-        ahead, behind = process.covariance(origin + steps), process.covariance(origin - steps)
+        a0, B0 = equation.drift(origin[None])[0], equation.covariance(origin[None])[0]
+        a1 = (equation.drift(origin + steps) - a0) / h[:, None]
+        ahead, behind = equation.covariance(origin + steps), equation.covariance(origin - steps)
         B1 = (ahead - behind) / (2 * h[:, None, None])
-        B2 = np.array([process.covariance(origin + step + steps) for step in steps])
+        B2 = np.array([equation.covariance(origin + step + steps) for step in steps])
         B2 = (B2 - ahead[:, None] - ahead + B0) / (2 * np.outer(h, h)[..., None, None])
 
-        y = scattered_points(domain, max(50, 4000 // K**2))
+        y = equation.test_points
         equations = cls(origin, a0, a1, B0, B1, B2)
         for rule, found, fitted in (
-            ("drift is not affine", process.drift(y), equations.drift(y)),
-            ("covariance B is not quadratic", process.covariance(y), equations.covariance(y)),
+            ("drift is not affine", equation.drift(y), equations.drift(y)),
+            ("covariance B is not quadratic", equation.covariance(y), equations.covariance(y)),
         ):
             size = np.abs(found).max(axis=0)
             if not np.all(np.abs(found - fitted) <= 1e-8 * size + 1e-10 * size.max()):

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.model.diffusion import Diffusion
+from diffusions.model.equation import Equation
 from diffusions.model.points import room
 
 
@@ -20,14 +20,14 @@ class Rates:
     """The local rate that one state in a thousand exceeds; if stiff, far above `fastest`."""
 
     @classmethod
-    def of(cls, process: Diffusion, y: Array) -> Self:
+    def of(cls, equation: Equation, y: Array) -> Self:
         """From the typical states `y`. They are exact where the drift is affine."""
-        K = process.dim
+        K = equation.dim
         y = y[: max(8, 4_000_000 // K**3)]
-        h = 1e-4 * room(process.domain, y)
+        h = 1e-4 * room(equation.domain, y)
         steps = h[:, :, None] * np.eye(K)
         ahead, behind = (
-            process.drift((y[:, None] + sign * steps).reshape(-1, K)).reshape(-1, K, K)
+            equation.drift((y[:, None] + sign * steps).reshape(-1, K)).reshape(-1, K, K)
             for sign in (1, -1)
         )
         slopes = (ahead - behind) / (2 * h[:, :, None])
@@ -39,7 +39,7 @@ class Rates:
             fastest = float((np.abs(pull) ** 2 / pull.real).max())
             return cls(float(pull.real.min()), fastest, fastest)
 
-        spreading = _spreading_rates(process, y)
+        spreading = _spreading_rates(equation, y)
         local = np.abs(np.linalg.eigvals(slopes)).max(axis=-1)
         # A process that does not move at all has no time scale of its own.
         fastest = float(max(np.median(local), spreading.max())) or 1.0
@@ -62,10 +62,10 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def _spreading_rates(process: Diffusion, y: Array) -> Array:
+def _spreading_rates(equation: Equation, y: Array) -> Array:
     """In the long run the drift undoes what the noise spreads, so B / 2C gives the rates."""
-    B, deviations = process.covariance(y), y - y.mean(axis=0)
-    if len(y) <= 2 * process.dim:
+    B, deviations = equation.covariance(y), y - y.mean(axis=0)
+    if len(y) <= 2 * equation.dim:
         return np.einsum("nii->i", B) / (2 * np.sum(deviations**2, axis=0))  # type: ignore[no-any-return]
     ratios = np.linalg.pinv(deviations.T @ deviations / len(y)) @ B / 2
     # A few very fast states would hide how slowly all the others move.

@@ -1,5 +1,8 @@
-"""Checks on parameters that several of the processes share."""
+"""Fields, and checks on parameters, that several of the processes share."""
 
+import inspect
+from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
@@ -10,6 +13,9 @@ import diffusions as df
 
 Array: TypeAlias = NDArray[np.float64]
 Process = TypeVar("Process", bound=df.Diffusion)
+Class = TypeVar("Class", bound=type[Any])
+Law = TypeVar("Law", bound=df.Law)
+Exact: TypeAlias = tuple[Law, tuple[Any, ...]] | None
 
 TOLERANCE = 1e-9
 """The relative difference up to which values that must be equal are taken to be so."""
@@ -18,20 +24,76 @@ TINY = 1e-150
 """A floor under the divisor of a ratio that lies in [0, 1]. It makes 0 / 0 come out as 0."""
 
 
-def array_field() -> Any:
+def array_field(converter: Any = None) -> Any:
     """An attrs field for an array, which keeps the instance comparable and hashable."""
-    return attrs.field(eq=lambda array: (array.shape, array.tobytes()), repr=_as_list)
+    return attrs.field(converter=converter, eq=_as_key, repr=_as_list)
+
+
+def _as_key(array: Array) -> tuple[tuple[int, ...], bytes]:
+    return array.shape, array.tobytes()
 
 
 def _as_list(array: Array) -> str:
     return repr(array.tolist())
 
 
-def assign(process: Process, **fields: object) -> Process:
-    """Set the fields of a frozen instance that is still being built."""
-    for name, value in fields.items():
-        object.__setattr__(process, name, value)
-    return process
+def vector_field(name: str, below: float = np.inf) -> Any:
+    """For a positive number for each component."""
+    return array_field(partial(_vector, name, below))
+
+
+def _vector(name: str, below: float, value: ArrayLike) -> Array:
+    array = df.as_array(name, value, above=0, below=below)
+    if array.ndim > 1 or not array.size:
+        raise df.InputError(f"{name} has shape {array.shape}: it must be a list of K numbers.")
+    df.Simplex(array.size)  # Refuses a K past the limit, before anything of size K^2 is made.
+    return np.atleast_1d(array)
+
+
+def shorthand(*repeated: str, **defaults: object) -> Callable[[Class], Class]:
+    """Lets one number serve every component of the `repeated` arguments, and gives defaults.
+
+    A converter cannot do the first, as it does not see later arguments. A field's own default would
+    forbid a subclass to add a field without one.
+    """
+
+    def decorate(cls: Class) -> Class:
+        init = inspect.getattr_static(cls, "__init__")
+        converters: dict[str, Any] = {field.name: field.converter for field in attrs.fields(cls)}
+        init.__defaults__ = tuple(defaults.values())
+        signature = inspect.signature(init)
+
+        @wraps(init)
+        def expanded(*arguments: Any, **options: Any) -> None:
+            call = signature.bind(*arguments, **options)
+            call.apply_defaults()
+            given = {name: call.arguments[name] for name in repeated}
+            K = max((converters[name](v).size for name, v in given.items()), default=1)
+            call.arguments |= {name: np.full(K, v) for name, v in given.items() if not np.ndim(v)}
+            init(*call.args, **call.kwargs)
+
+        setattr(cls, "__init__", expanded)  # noqa: B010
+        return cls
+
+    return decorate
+
+
+def exact_law_field() -> Any:
+    """Going from a law to coefficients and back loses digits. So `from_law` leaves here the law
+    that it was given, with the coefficients that it made of it.
+    """
+    return attrs.field(default=None, kw_only=True, alias="_exact", eq=False, repr=False)
+
+
+def with_exact_law(cls: type[Process], law: df.Law, *coefficients: Any) -> Process:
+    if "_exact" not in inspect.signature(cls).parameters:  # A subclass has its own __init__.
+        return cls(*coefficients)
+    return cls(*coefficients, _exact=(law, coefficients))
+
+
+def exact_or(law: Law, exact: Exact[Law], *coefficients: Any) -> Law:
+    """`law`, unless the exact one was given for these very coefficients."""
+    return exact[0] if exact and all(map(np.array_equal, exact[1], coefficients)) else law
 
 
 def scalar(name: str, value: ArrayLike, **bounds: float) -> float:
@@ -43,21 +105,15 @@ def scalar(name: str, value: ArrayLike, **bounds: float) -> float:
 
 def positive_vectors(**given: ArrayLike) -> list[Array]:
     """Vectors of one length, K. A scalar serves every component."""
-    arrays = {name: df.as_array(name, value, above=0) for name, value in given.items()}
-    for name, array in arrays.items():
-        if array.ndim > 1 or not array.size:
-            raise df.InputError(f"{name} has shape {array.shape}: it must be a list of K numbers.")
-    lengths = {name: array.size for name, array in arrays.items() if array.ndim}
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has length {length}" for name, length in lengths.items())
+    arrays = {name: _vector(name, np.inf, value) for name, value in given.items()}
+    require_one_length(**{name: arrays[name] for name in given if np.ndim(given[name])})
+    return [np.broadcast_to(a, max(map(len, arrays.values()))) for a in arrays.values()]
+
+
+def require_one_length(**vectors: Array) -> None:
+    if len(set(map(len, vectors.values()))) > 1:
+        found = ", ".join(f"{name} has length {len(vector)}" for name, vector in vectors.items())
         raise df.InputError(f"The parameters need one entry for each component, but {found}.")
-    # A domain refuses a K past the limit, before anything of size K^2 is made.
-    K = df.Simplex(max(lengths.values(), default=1)).dim
-    return [np.broadcast_to(array, K) for array in arrays.values()]
-
-
-def coefficients(b: ArrayLike, S: ArrayLike, kappa: ArrayLike) -> list[Array]:
-    return positive_vectors(b=b, S=df.as_array("S", S, above=0, below=1), kappa=kappa)
 
 
 def shapes_from(b: Array, S: Array, kappa: Array) -> tuple[Array, Array]:

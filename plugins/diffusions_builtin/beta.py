@@ -1,6 +1,6 @@
 """The beta diffusion."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import attrs
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
 from diffusions_builtin._lineages import beta_transition
-from diffusions_builtin._parameters import Array
+from diffusions_builtin._parameters import Array, Exact
 
 
-@attrs.frozen(init=False)
+@parameters.shorthand("b", "S", "kappa")
+@attrs.frozen
 class Beta(df.Diffusion):
     """Independent components in [0, 1], each with a beta invariant.
 
@@ -23,22 +24,21 @@ class Beta(df.Diffusion):
     law_family = df.BetaLaw
     speed_parameter = "kappa"
 
-    b: Array = parameters.array_field()
-    S: Array = parameters.array_field()
-    kappa: Array = parameters.array_field()
-    _law: df.BetaLaw = attrs.field(init=False, eq=False, repr=False)
+    b: Array = parameters.vector_field("b")
+    S: Array = parameters.vector_field("S", below=1)
+    kappa: Array = parameters.vector_field("kappa")
+    _exact: Exact[df.BetaLaw] = parameters.exact_law_field()
 
-    def __init__(self, b: ArrayLike, S: ArrayLike, kappa: ArrayLike) -> None:
-        b, S, kappa = parameters.coefficients(b, S, kappa)
-        law = df.BetaLaw(*parameters.shapes_from(b, S, kappa))
-        parameters.assign(self, b=b, S=S, kappa=kappa, _law=law)
+    def __attrs_post_init__(self) -> None:
+        parameters.require_one_length(b=self.b, S=self.S, kappa=self.kappa)
+        _ = self._law  # Refuses shapes that overflow.
 
     @classmethod
     def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
         """The process whose invariant is Beta(alpha, beta). kappa sets its speed."""
         alpha, beta, kappa = parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa)
-        process = cls(*parameters.coefficients_from(alpha, beta, kappa))
-        return parameters.assign(process, _law=df.BetaLaw(alpha, beta))
+        coefficients = parameters.coefficients_from(alpha, beta, kappa)
+        return parameters.with_exact_law(cls, df.BetaLaw(alpha, beta), *coefficients)
 
     @property
     def alpha(self) -> Array:
@@ -68,6 +68,11 @@ class Beta(df.Diffusion):
 
     def invariant_moments(self) -> df.Moments:
         return self._law.moments()
+
+    @cached_property
+    def _law(self) -> df.BetaLaw:
+        law = df.BetaLaw(*parameters.shapes_from(self.b, self.S, self.kappa))
+        return parameters.exact_or(law, self._exact, self.b, self.S, self.kappa)
 
 
 @cache

@@ -1,5 +1,6 @@
 """The Dirichlet diffusion."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -8,10 +9,11 @@ from numpy.typing import ArrayLike
 
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
-from diffusions_builtin._parameters import Array
+from diffusions_builtin._parameters import Array, Exact
 
 
-@attrs.frozen(init=False)
+@parameters.shorthand("b", "S", "kappa")
+@attrs.frozen
 class Dirichlet(df.Diffusion):
     """Parts that each trade with the last one, Y_N, with a Dirichlet invariant.
 
@@ -21,15 +23,14 @@ class Dirichlet(df.Diffusion):
     law_family = df.DirichletLaw
     speed_parameter = "kappa"
 
-    b: Array = parameters.array_field()
-    S: Array = parameters.array_field()
-    kappa: Array = parameters.array_field()
-    _law: df.DirichletLaw = attrs.field(init=False, eq=False, repr=False)
+    b: Array = parameters.vector_field("b")
+    S: Array = parameters.vector_field("S", below=1)
+    kappa: Array = parameters.vector_field("kappa")
+    _exact: Exact[df.DirichletLaw] = parameters.exact_law_field()
 
-    def __init__(self, b: ArrayLike, S: ArrayLike, kappa: ArrayLike) -> None:
-        b, S, kappa = parameters.coefficients(b, S, kappa)
-        law = df.DirichletLaw(np.append(*parameters.common_shape("omega_N", b, S, kappa)))
-        parameters.assign(self, b=b, S=S, kappa=kappa, _law=law)
+    def __attrs_post_init__(self) -> None:
+        parameters.require_one_length(b=self.b, S=self.S, kappa=self.kappa)
+        _ = self._law  # Refuses coefficients that have none.
 
     @classmethod
     def from_law(cls, omega: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
@@ -37,8 +38,8 @@ class Dirichlet(df.Diffusion):
         law = df.DirichletLaw(omega)
         given = {"omega without its last entry": law.omega[:-1], "kappa": kappa}
         first, kappa = parameters.positive_vectors(**given)
-        process = cls(*parameters.coefficients_from(first, law.omega[-1], kappa))
-        return parameters.assign(process, _law=law)
+        coefficients = parameters.coefficients_from(first, law.omega[-1], kappa)
+        return parameters.with_exact_law(cls, law, *coefficients)
 
     @property
     def omega(self) -> Array:
@@ -61,3 +62,9 @@ class Dirichlet(df.Diffusion):
 
     def invariant_moments(self) -> df.Moments:
         return self._law.moments()
+
+    @cached_property
+    def _law(self) -> df.DirichletLaw:
+        coefficients = self.b, self.S, self.kappa
+        law = df.DirichletLaw(np.append(*parameters.common_shape("omega_N", *coefficients)))
+        return parameters.exact_or(law, self._exact, *coefficients)

@@ -1,5 +1,6 @@
 """The generalized Dirichlet diffusion of Bakosi and Ristorcelli."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
-from diffusions_builtin._parameters import Array
+from diffusions_builtin._parameters import Array, Exact
 
 # The drift is infinite where some R_j with j < K is 0, and a clipped step can land there. With
 # R_j held at this floor the drift is finite and points inward, so the next step leaves again.
@@ -17,7 +18,14 @@ _SMALLEST_REMAINDER = 1e-8
 _LARGEST_U = 1e280
 
 
-@attrs.frozen(init=False)
+def _matrix(given: ArrayLike | None) -> Array:
+    """At K = 2 it may be given as one number, and at K = 1 it is empty."""
+    c = df.as_array("c", [] if given is None else given)
+    return c.reshape(c.size, c.size) if c.size <= 1 else c
+
+
+@parameters.shorthand("b", "S", "kappa", c=None)
+@attrs.frozen
 class GeneralizedDirichlet(df.Diffusion):
     """Parts with a generalized Dirichlet invariant, which allows positive correlations.
 
@@ -28,18 +36,16 @@ class GeneralizedDirichlet(df.Diffusion):
     law_family = df.GeneralizedDirichletLaw
     speed_parameter = "kappa"
 
-    b: Array = parameters.array_field()
-    S: Array = parameters.array_field()
-    kappa: Array = parameters.array_field()
-    c: Array = parameters.array_field()
-    _law: df.GeneralizedDirichletLaw = attrs.field(init=False, eq=False, repr=False)
+    b: Array = parameters.vector_field("b")
+    S: Array = parameters.vector_field("S", below=1)
+    kappa: Array = parameters.vector_field("kappa")
+    c: Array = parameters.array_field(_matrix)
+    _exact: Exact[df.GeneralizedDirichletLaw] = parameters.exact_law_field()
 
-    def __init__(
-        self, b: ArrayLike, S: ArrayLike, kappa: ArrayLike, c: ArrayLike | None = None
-    ) -> None:
-        b, S, kappa = parameters.coefficients(b, S, kappa)
-        c = _upper_triangle(c, b.size)
-        parameters.assign(self, b=b, S=S, kappa=kappa, c=c, _law=_law_from(b, S, kappa, c))
+    def __attrs_post_init__(self) -> None:
+        parameters.require_one_length(b=self.b, S=self.S, kappa=self.kappa)
+        _require_upper_triangle(self.c, self.b.size)
+        _ = self._law  # Refuses coefficients that have none.
 
     @classmethod
     def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
@@ -47,8 +53,8 @@ class GeneralizedDirichlet(df.Diffusion):
         alpha, beta, kappa = parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa)
         law = df.GeneralizedDirichletLaw(alpha, beta)
         c = np.triu(np.outer(kappa, 1 - law.gamma))[:-1, :-1]
-        process = cls(*parameters.coefficients_from(alpha, beta[-1], kappa), c)
-        return parameters.assign(process, _law=law)
+        coefficients = parameters.coefficients_from(alpha, beta[-1], kappa)
+        return parameters.with_exact_law(cls, law, *coefficients, c)
 
     @property
     def alpha(self) -> Array:
@@ -79,6 +85,11 @@ class GeneralizedDirichlet(df.Diffusion):
     def invariant_moments(self) -> df.Moments:
         return self._law.moments()
 
+    @cached_property
+    def _law(self) -> df.GeneralizedDirichletLaw:
+        coefficients = self.b, self.S, self.kappa, self.c
+        return parameters.exact_or(_law_from(*coefficients), self._exact, *coefficients)
+
     def _terms(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """y, R_K, 1 / R_j for j < K, and U."""
         R = self.domain.remainders(y)
@@ -99,12 +110,9 @@ def _from_i_on(operation: np.ufunc, terms: Array) -> Array:
     return totals
 
 
-def _upper_triangle(given: ArrayLike | None, K: int) -> Array:
-    c = df.as_array("c", [] if given is None else given)
-    if K <= 2 and c.size == K - 1:
-        c = c.reshape(K - 1, K - 1)
+def _require_upper_triangle(c: Array, K: int) -> None:
     if c.shape != (K - 1, K - 1):
-        found = "is missing" if given is None else f"has shape {c.shape}"
+        found = f"has shape {c.shape}" if c.size else "is missing"
         needed = f"a {K - 1} x {K - 1} matrix" if K > 1 else "left out"
         raise df.InputError(f"c {found}: for K = {K} it must be {needed}.")
     for i, j in np.argwhere(np.tril(c, -1)):
@@ -112,7 +120,6 @@ def _upper_triangle(given: ArrayLike | None, K: int) -> Array:
             f"c must be upper triangular, but row {i + 1}, column {j + 1} is {c[i, j]:g}. "
             "Is it transposed?"
         )
-    return c
 
 
 def _law_from(b: Array, S: Array, kappa: Array, c: Array) -> df.GeneralizedDirichletLaw:

@@ -1,5 +1,6 @@
 """The multivariate Jacobi diffusion."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -9,10 +10,29 @@ from numpy.typing import ArrayLike
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
 from diffusions_builtin._lineages import neutral_transition
-from diffusions_builtin._parameters import Array
+from diffusions_builtin._parameters import Array, Exact
 
 
-@attrs.frozen(init=False)
+def _negative(a: float) -> float:
+    return parameters.scalar("a", a, below=0)
+
+
+def _positive(c: float) -> float:
+    return parameters.scalar("c", c, above=0)
+
+
+def _shares(given: ArrayLike) -> Array:
+    (pi,) = parameters.positive_vectors(pi=given)
+    if pi.size < 2 or abs(pi.sum() - 1) > parameters.TOLERANCE:
+        raise df.InputError(
+            f"pi must give all K + 1 parts, at least 2, and they must sum to 1 (rounding may "
+            f"account for {parameters.TOLERANCE:g}), but it has length {pi.size} and sums to "
+            f"{pi.sum():.12g}."
+        )
+    return pi
+
+
+@attrs.frozen
 class Jacobi(df.Diffusion):
     """Shares that revert to pi, with one noise for each part and a Dirichlet invariant.
 
@@ -22,28 +42,20 @@ class Jacobi(df.Diffusion):
     law_family = df.DirichletLaw
     speed_parameter = "c"
 
-    a: float
-    c: float
-    pi: Array = parameters.array_field()
-    _law: df.DirichletLaw = attrs.field(init=False, eq=False, repr=False)
+    a: float = attrs.field(converter=_negative)
+    c: float = attrs.field(converter=_positive)
+    pi: Array = parameters.array_field(_shares)
+    _exact: Exact[df.DirichletLaw] = parameters.exact_law_field()
 
-    def __init__(self, a: float, c: float, pi: ArrayLike) -> None:
-        a, c = parameters.scalar("a", a, below=0), parameters.scalar("c", c, above=0)
-        (pi,) = parameters.positive_vectors(pi=pi)
-        if pi.size < 2 or abs(pi.sum() - 1) > parameters.TOLERANCE:
-            raise df.InputError(
-                f"pi must give all K + 1 parts, at least 2, and they must sum to 1 (rounding may "
-                f"account for {parameters.TOLERANCE:g}), but it has length {pi.size} and sums to "
-                f"{pi.sum():.12g}."
-            )
-        parameters.assign(self, a=a, c=c, pi=pi, _law=df.DirichletLaw(-2 * a * pi / c))
+    def __attrs_post_init__(self) -> None:
+        _ = self._law  # Refuses shapes that overflow.
 
     @classmethod
     def from_law(cls, omega: ArrayLike, c: float = 1.0) -> Self:
         """The process whose invariant is Dirichlet(omega). c sets its speed."""
-        law, c = df.DirichletLaw(omega), parameters.scalar("c", c, above=0)
+        law, c = df.DirichletLaw(omega), _positive(c)
         theta = law.omega.sum()
-        return parameters.assign(cls(-c * theta / 2, c, law.omega / theta), _law=law)
+        return parameters.with_exact_law(cls, law, -c * theta / 2, c, law.omega / theta)
 
     @property
     def omega(self) -> Array:
@@ -74,3 +86,8 @@ class Jacobi(df.Diffusion):
 
     def invariant_moments(self) -> df.Moments:
         return self._law.moments()
+
+    @cached_property
+    def _law(self) -> df.DirichletLaw:
+        law = df.DirichletLaw(-2 * self.a * self.pi / self.c)
+        return parameters.exact_or(law, self._exact, self.a, self.c, self.pi)

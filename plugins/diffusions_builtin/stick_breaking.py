@@ -12,7 +12,8 @@ from diffusions_builtin._lineages import beta_transition
 from diffusions_builtin._parameters import TINY, Array
 
 
-@attrs.frozen(init=False)
+@parameters.shorthand("alpha", "beta", "kappa", kappa=1.0)
+@attrs.frozen
 class StickBreaking(df.Diffusion):
     """The generalized Dirichlet invariant without stiffness: Y_i = V_i R_(i-1), where each stick
     is an independent beta diffusion.
@@ -23,18 +24,17 @@ class StickBreaking(df.Diffusion):
     law_family = df.GeneralizedDirichletLaw
     speed_parameter = "kappa"
 
-    alpha: Array = parameters.array_field()
-    beta: Array = parameters.array_field()
-    kappa: Array = parameters.array_field()
+    alpha: Array = parameters.vector_field("alpha")
+    beta: Array = parameters.vector_field("beta")
+    kappa: Array = parameters.vector_field("kappa")
 
-    def __init__(self, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> None:
-        alpha, beta, kappa = parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa)
-        parameters.assign(self, alpha=alpha, beta=beta, kappa=kappa)
+    def __attrs_post_init__(self) -> None:
+        parameters.require_one_length(alpha=self.alpha, beta=self.beta, kappa=self.kappa)
 
     @classmethod
     def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
         """The coefficients are the parameters of the law."""
-        return cls(alpha, beta, kappa)
+        return cls(*parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa))
 
     @property
     def domain(self) -> df.Simplex:

@@ -1,7 +1,7 @@
 """The Wright-Fisher diffusion."""
 
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -14,7 +14,33 @@ from diffusions_builtin._parameters import TINY, Array
 from diffusions_builtin._selection import SelectedLaw
 
 
-@attrs.frozen(init=False)
+def _rates(name: str, given: ArrayLike) -> Array:
+    rates = df.as_array(name, given)
+    if rates.ndim != 1 or rates.size < 2 or rates.min() < 0:
+        raise df.InputError(
+            f"{name} = {rates.tolist()}: it needs an entry of 0 or more for each of the "
+            "K + 1 alleles, so at least 2."
+        )
+    df.Simplex(rates.size - 1)  # Refuses a K past the limit.
+    return rates
+
+
+def _like(rates: Array, rates_name: str, name: str, given: ArrayLike | None) -> Array:
+    """A number for each allele, which is 0 by default."""
+    s = df.as_array(name, np.zeros_like(rates) if given is None else given)
+    if s.shape != rates.shape:
+        raise df.InputError(
+            f"{name} has length {s.size}: it needs {rates.size}, like {rates_name}."
+        )
+    return s
+
+
+def _selection(given: ArrayLike | None, process: Any) -> Array:
+    return _like(process.omega, "omega", "selection", given)
+
+
+@parameters.shorthand(selection=None)
+@attrs.frozen
 class WrightFisher(df.Diffusion):
     """Allele frequencies under mutation, selection and genetic drift.
 
@@ -24,17 +50,13 @@ class WrightFisher(df.Diffusion):
 
     law_family = df.DirichletLaw
 
-    omega: Array = parameters.array_field()
-    selection: Array = parameters.array_field()
-
-    def __init__(self, omega: ArrayLike, selection: ArrayLike | None = None) -> None:
-        omega, selection = _for_each_allele(("omega", omega), ("selection", selection))
-        parameters.assign(self, omega=omega, selection=selection)
+    omega: Array = parameters.array_field(partial(_rates, "omega"))
+    selection: Array = parameters.array_field(attrs.Converter(_selection, takes_self=True))
 
     @classmethod
     def from_law(cls, omega: ArrayLike, selection: ArrayLike | None = None) -> Self:
         """The coefficients are the parameters of the law."""
-        return cls(omega, selection)
+        return cls(omega, selection)  # type: ignore[arg-type]
 
     @classmethod
     def from_population(
@@ -49,9 +71,8 @@ class WrightFisher(df.Diffusion):
         and a copy of allele i has the relative fitness 1 + `selection_coefficients[i]`.
         """
         size = parameters.scalar("effective_size", effective_size, above=0)
-        rates, s = _for_each_allele(
-            ("mutation_rates", mutation_rates), ("selection_coefficients", selection_coefficients)
-        )
+        rates = _rates("mutation_rates", mutation_rates)
+        s = _like(rates, "mutation_rates", "selection_coefficients", selection_coefficients)
         df.as_array("mutation_rates", rates, below=1)
         df.as_array("selection_coefficients", s, above=-1)
         return cls(4 * size * rates, 4 * size * s)
@@ -95,22 +116,3 @@ class WrightFisher(df.Diffusion):
     def _law(self) -> df.DirichletLaw | SelectedLaw:
         neutral = not np.ptp(self.selection)
         return df.DirichletLaw(self.omega) if neutral else SelectedLaw(self.omega, self.selection)
-
-
-def _for_each_allele(
-    mutation: tuple[str, ArrayLike], selection: tuple[str, ArrayLike | None]
-) -> tuple[Array, Array]:
-    """Both are given with their names, for the errors."""
-    rates = df.as_array(*mutation)
-    if rates.ndim != 1 or rates.size < 2 or rates.min() < 0:
-        raise df.InputError(
-            f"{mutation[0]} = {rates.tolist()}: it needs an entry of 0 or more for each of the "
-            "K + 1 alleles, so at least 2."
-        )
-    df.Simplex(rates.size - 1)  # Refuses a K past the limit.
-    s = df.as_array(selection[0], np.zeros_like(rates) if selection[1] is None else selection[1])
-    if s.shape != rates.shape:
-        raise df.InputError(
-            f"{selection[0]} has length {s.size}: it needs {rates.size}, like {mutation[0]}."
-        )
-    return rates, s

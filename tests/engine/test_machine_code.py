@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import diffusions as df
 from diffusions.codegen import machine
 from diffusions.codegen.rowwise import compiled_if_possible
-from diffusions.engine.choice import Recipe
-from diffusions.engine.compiled import backend
-from support import ALL_KINDS, BACKENDS, Custom, typical
+from diffusions.engine.kernels import choice
+from diffusions.engine.kernels.compiled import kernel as compiled_kernel
+from support import ALL_KINDS, BACKENDS, Custom, plan_for, typical
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left the domain")
 
@@ -46,21 +46,26 @@ def test_each_instruction_set_agrees_with_numpy(monkeypatch, cpu, p):
 def test_it_compiles_for_other_processors(target, signs):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    kernel = Recipe(WAVY, df.MilsteinDiagonal(), "reflect", "compiled").build(100).kernel
-    module = llvm.parse_assembly(str(attrs.evolve(kernel, lanes=target.lanes).module()))
+    plan = plan_for(WAVY, "milstein-diagonal", [0] * 3, t_end=1, dt=1, boundary="reflect")
+    source = choice.kernel_for(plan).source
+    module = llvm.parse_assembly(str(attrs.evolve(source, lanes=target.lanes).module()))
     assembly = target.machine().emit_assembly(module)
     assert all(sign in assembly for sign in signs)
 
 
 @pytest.mark.parametrize("p", [*(typical(kind, 3) for kind in ALL_KINDS), WAVY])
 def test_the_interpreter_gives_the_bits_of_straight_line_code(monkeypatch, p):
-    class Uncached(df.MilsteinDiagonal):
-        pass
-
-    options = {"t_end": 0.2, "dt": 0.01, "particles": 100, "integrator": Uncached(), "rng": 1}
+    options = {
+        "t_end": 0.2,
+        "dt": 0.01,
+        "particles": 100,
+        "integrator": "milstein-diagonal",
+        "rng": 1,
+    }
     straight = df.simulate(p, np.zeros(3), **options)
-    monkeypatch.setattr(backend, "_LONGEST_STEP", 0)
-    monkeypatch.setattr(backend, "_LONGEST_RESCUE", 0)
+    monkeypatch.setattr(choice, "_kept", {})
+    monkeypatch.setattr(compiled_kernel, "_LONGEST_STEP", 0)
+    monkeypatch.setattr(compiled_kernel, "_LONGEST_RESCUE", 0)
     assert_array_equal(df.simulate(p, np.zeros(3), **options).final, straight.final)
 
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import diffusions as df
 from diffusions.engine import streams
-from diffusions.engine.simulation import Simulation
-from support import BACKENDS, ONE_IN, assert_law, assert_mean, brownian, typical, z_limit
+from diffusions.engine.kernels.choice import kernel_for
+from support import BACKENDS, ONE_IN, assert_law, assert_mean, brownian, plan_for, typical, z_limit
 
 
 def numpy_sfc64(words):
@@ -33,10 +33,9 @@ def test_the_reference_generator_is_sfc64():
 
 
 def compiled_block(particles, steps):
-    options = {"dt": 1, "integrator": "euler-maruyama", "backend": "compiled"}
-    prepared = Simulation.prepare(brownian(2), [0, 0], t_end=steps, particles=particles, **options)
-    block = prepared.backend.block(prepared.start.reader(5), range(particles), seed=5)
-    return block, next(prepared.grid.windows(steps, steps + 1))
+    plan = plan_for(brownian(2), "euler-maruyama", [0, 0], t_end=steps, dt=1, particles=particles)
+    block = kernel_for(plan).block(plan.start.reader(5), range(particles), seed=5)
+    return block, next(plan.grid.windows(steps, steps + 1))
 
 
 def test_the_compiled_generator_is_sfc64():

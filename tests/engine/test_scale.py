@@ -7,7 +7,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import diffusions as df
-from diffusions.engine.blas import single_threaded_blas
+from diffusions.engine.execution.blas import single_threaded_blas
 from support import BACKENDS, typical
 
 P = typical("dirichlet", 2)

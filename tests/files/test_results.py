@@ -14,7 +14,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import diffusions as df
-from diffusions.engine import checkpoints
+from diffusions.engine.execution.driver import Driver
 from support import command, typical
 
 # Written once by the release that introduced each format version. They must always open.
@@ -136,16 +136,16 @@ def test_a_disk_that_fills_leaves_the_earlier_file(tmp_path, name):
 
 def interrupted(monkeypatch, after, p, options):
     """Ctrl-C, in the middle of the stretch that follows the first `after` steps."""
-    advance = checkpoints._advance
+    advance = Driver.advance_all
 
-    def until(driver, blocks, begin, end, span):
-        tally = advance(driver, blocks, begin, end, span)
+    def until(driver, blocks, begin, end):
+        tally = advance(driver, blocks, begin, end)
         if begin >= after:
             raise KeyboardInterrupt
         return tally
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "_advance", until)
+        patch.setattr(Driver, "advance_all", until)
         with pytest.raises(KeyboardInterrupt):
             df.simulate(p, **options)
 

@@ -5,7 +5,7 @@ from scipy import stats
 import diffusions as df
 from diffusions.harness import catalog
 from diffusions.harness.trial import Candidate
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 from support import ALL_KINDS, Custom, strict, typical
 from validation.mistakes import Copy
 
@@ -14,7 +14,7 @@ NEUTRAL = df.create("wright-fisher", omega=[3, 4, 5])
 
 
 def outcome(name, process):
-    return catalog.attempt((catalog.BASIC | catalog.ON_THE_EQUATION)[name], Subject(process))
+    return catalog.attempt((catalog.BASIC | catalog.ON_THE_EQUATION)[name], Account(process))
 
 
 def swirling(y):
@@ -72,6 +72,9 @@ class Indefinite(Copy):
 
 
 class OtherNoise(Copy):
+    def diffusion(self, y):
+        return super().diffusion(y)
+
     def noise(self, y, dW):
         return 2 * super().noise(y, dW)
 

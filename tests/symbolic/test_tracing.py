@@ -84,7 +84,7 @@ def test_derivatives_match_finite_differences(formula):
         (lambda y: y if y.min() > -5e3 else -y, "branch"),
         (lambda y: np.asarray(y, dtype=float), "conversion of the state to float"),
         (np.vectorize(math.sin), "conversion of the state to float"),
-        (lambda y: (y.mean(axis=0) - y) / 4, "mix particles"),
+        (lambda y: (y.mean(axis=0) - y) / 4, "states of other particles"),
     ],
 )
 def test_other_code_runs_on_numpy_with_one_warning_that_names_it(formula, named):

@@ -45,6 +45,8 @@ def test_a_step_that_cannot_be_judged_is_reported_and_the_run_goes_on():
             raise KeyError("omega")
 
     p = Unfinished(df.Box([-9], [9]), np.negative, np.zeros_like)
-    with pytest.warns(df.DiffusionsWarning, match=r"could not be judged \(KeyError: 'omega'\)"):
+    with pytest.warns(
+        df.DiffusionsWarning, match=r"could not be judged .*invariant failed with KeyError"
+    ):
         run = df.simulate(p, [1], t_end=0.1, dt=0.1, particles=10, rng=1)
     assert run.mean[-1] == pytest.approx(0.9)

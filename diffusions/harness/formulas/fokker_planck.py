@@ -1,32 +1,29 @@
 """Whether the stated density is stationary under the stated drift and noise."""
 
-from functools import partial
-
 import numpy as np
 
 from diffusions.errors import brief
 from diffusions.harness.findings import Outcome, Skipped, stated_law
-from diffusions.model.diffusion import dense_diffusion
 from diffusions.model.points import interior_points, room
 from diffusions.symbolic.jets import jet
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 # The second derivatives of sigma have K^4 entries at each point.
 _LARGEST_DIM = 30
 _EXACT_TOLERANCE, _DIFFERENCED_TOLERANCE = 1e-10, 1e-5
 
 
-def check_fokker_planck(subject: Subject) -> Outcome:
+def check_fokker_planck(account: Account) -> Outcome:
     """div J = 0 for the flux J_i = a_i F - 1/2 sum_j d_j (B_ij F). J itself need not vanish."""
-    process, law, K = subject.process, stated_law(subject), subject.process.dim
+    law, K = stated_law(account), account.dim
     if K > _LARGEST_DIM:
         raise Skipped(f"Second derivatives are taken up to K = {_LARGEST_DIM}.")
     count = max(2, min(50, 400_000 // K**4))
-    typical = subject.typical_points
-    clear = typical[process.domain.margins(typical).min(axis=-1) > 1e-4]
-    y = np.concatenate([clear[:count], interior_points(process.domain, count)])
-    hooks = (process.drift, partial(dense_diffusion, process), law.logpdf)
-    a, sigma, log_F = jets = [jet(hook, y, room(process.domain, y)) for hook in hooks]
+    typical = account.typical_points
+    clear = typical[account.domain.margins(typical).min(axis=-1) > 1e-4]
+    y = np.concatenate([clear[:count], interior_points(account.domain, count)])
+    hooks = (account.drift, account.sigma, law.logpdf)
+    a, sigma, log_F = jets = [jet(hook, y, room(account.domain, y)) for hook in hooks]
 
     s, ds, score = sigma.value, sigma.gradient, log_F.gradient
     B = s @ s.swapaxes(1, 2)

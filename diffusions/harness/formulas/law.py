@@ -17,7 +17,7 @@ from diffusions.harness.findings import (
     stated_moments,
 )
 from diffusions.model.points import from_cube, to_cube
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 _REPLICATES, _POINTS = 16, 2048
 # Nearer to a face than this, rounding spoils a point's margin and so its density.
@@ -46,13 +46,13 @@ class Quadrature:
 
 @attrs.frozen(eq=False, slots=False)
 class LawStudy:
-    subject: Subject
+    account: Account
     seed: int
 
     @cached_property
     def draws(self) -> Array:
-        size = max(100_000, 2_000_000 // max(self.subject.process.dim, 2))
-        law = stated_law(self.subject)
+        size = max(100_000, 2_000_000 // max(self.account.dim, 2))
+        law = stated_law(self.account)
         return np.asarray(law.rvs(size, rng=np.random.default_rng([self.seed, 1])))
 
     @cached_property
@@ -60,7 +60,7 @@ class LawStudy:
         """Importance sampling at scrambled Sobol points, from betas a little wider than the law."""
         from scipy import stats
 
-        domain, law = self.subject.process.domain, stated_law(self.subject)
+        domain, law = self.account.domain, stated_law(self.account)
         if domain.dim > _LARGEST_DIM:
             raise Skipped(f"The density is integrated up to K = {_LARGEST_DIM}.")
         at_edge = self.draws[domain.margins(self.draws).min(axis=-1) < _EDGE]
@@ -85,11 +85,11 @@ class LawStudy:
 
 
 def check_sampler_moments(study: LawStudy) -> Outcome:
-    y, stated = study.draws, stated_moments(study.subject)
-    for point in y[~study.subject.process.domain.contains(y)]:
+    y, stated = study.draws, stated_moments(study.account)
+    for point in y[~study.account.domain.contains(y)]:
         return Outcome("fail", f"The sampler drew {brief(point)}, which is outside the domain.")
     judged = estimates.estimate_moments(
-        y, stated, ALARM_RATE_OF_A_CHECK, allowance=0, names=study.subject.names
+        y, stated, ALARM_RATE_OF_A_CHECK, allowance=0, names=study.account.names
     )
     outcome = estimates.summarize(judged, "Exact draws have the stated moments, to within {}.")
     prefix = "In exact draws, " if outcome.verdict == "fail" else ""
@@ -97,13 +97,13 @@ def check_sampler_moments(study: LawStudy) -> Outcome:
 
 
 def check_density_moments(study: LawStudy) -> Outcome:
-    rule, stated = study.quadrature, stated_moments(study.subject)
+    rule, stated = study.quadrature, stated_moments(study.account)
 
     def all_terms(y: Array) -> list[Array]:
         return [np.ones(len(y)), *estimates.moment_terms(y - stated.mean, 0 * stated.mean)]
 
     K = len(stated.mean)
-    names = ["the total probability", *estimates.moment_names(study.subject.names, K)]
+    names = ["the total probability", *estimates.moment_names(study.account.names, K)]
     values, scales = (
         np.append(1, estimates.moment_values(stated)),
         np.append(1, estimates.moment_scales(stated.covariance)),
@@ -126,7 +126,7 @@ def check_sampler_density(study: LawStudy) -> Outcome:
     """The probabilities below the deciles of each stick, and in a quadrant of each pair."""
     from scipy.special import ndtri
 
-    rule, domain = study.quadrature, study.subject.process.domain
+    rule, domain = study.quadrature, study.account.domain
     drawn, nodes = (np.ascontiguousarray(to_cube(domain, y).T) for y in (study.draws, rule.y))
     deciles = np.quantile(drawn[:, :20_000], np.linspace(0.1, 0.9, 9), axis=-1)
     regions = [{i: edge} for i in range(domain.dim) for edge in deciles[:, i]]
@@ -142,7 +142,7 @@ def check_sampler_density(study: LawStudy) -> Outcome:
         tolerance += 2 * rule.edge_weight * len(rule.at_edge)
         resolution = max(resolution, float(tolerance))
         if not abs(found - share) <= tolerance:
-            where = " and ".join(study.subject.names[i] for i in region)
+            where = " and ".join(study.account.names[i] for i in region)
             message = (
                 f"A region of low {where} has probability {found:.4f} by the density, but gets "
                 f"{share:.4f} of the draws."

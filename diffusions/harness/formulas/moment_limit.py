@@ -4,16 +4,16 @@ import numpy as np
 
 from diffusions.harness.estimates import moment_names, moment_scales, moment_values
 from diffusions.harness.findings import Outcome, Skipped, stated_moments
-from diffusions.theory.subject import Subject
+from diffusions.theory.account import Account
 
 _TOLERANCE = 1e-6
 
 
-def check_moment_limit(subject: Subject) -> Outcome:
-    stated = stated_moments(subject)
-    if isinstance(subject.equations, str):
-        raise Skipped(subject.equations)
-    limit = subject.equations.limit()
+def check_moment_limit(account: Account) -> Outcome:
+    stated = stated_moments(account)
+    if account.equations is None:
+        raise Skipped(account.why_no("equations"))
+    limit = account.equations.limit()
     if limit is None:
         return Outcome("fail", "The drift does not pull the mean back, so it has no single limit.")
     found, claimed = moment_values(limit), moment_values(stated)
@@ -22,7 +22,7 @@ def check_moment_limit(subject: Subject) -> Outcome:
     )
     worst = int(np.argmax(errors))
     if errors[worst] > _TOLERANCE:
-        name = moment_names(subject.names, subject.process.dim)[worst]
+        name = moment_names(account.names, account.dim)[worst]
         message = (
             f"{name} is stated as {claimed[worst]:.7g}, but "
             f"the drift and the noise lead to {found[worst]:.7g}."

@@ -6,13 +6,14 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.engine.run import Run, final_states
-from diffusions.engine.simulation import Simulation
+from diffusions.engine.planning.plan import Plan
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings, distance
 from diffusions.model.moments import Moments
-from diffusions.theory.moment_equations import starting_moments
-from diffusions.theory.subject import Subject
+from diffusions.results.record import final_states
+from diffusions.results.run import Run
+from diffusions.theory.account import Account
+from diffusions.theory.curves import exact_curves
 
 _KEPT_SHARES = (0.03, 0.1, 0.25, 0.5)
 
@@ -24,10 +25,10 @@ def records_to_keep(times: Array) -> list[int]:
 
 @attrs.frozen(eq=False, slots=False)
 class Evidence:
-    subject: Subject
+    account: Account
     study: LawStudy
     settings: Settings
-    simulation: Simulation
+    plan: Plan
     run: Run
     kept: dict[int, Array]
     biased_step: float | None
@@ -39,15 +40,14 @@ class Evidence:
 
     @cached_property
     def exact_curves(self) -> Moments | None:
-        equations, start = self.subject.equations, self.settings.start
-        if isinstance(equations, str) or start is None:
+        if self.account.equations is None or self.settings.start is None:
             return None
-        return equations.solve(starting_moments(self.subject.process, start), self.run.times)
+        return exact_curves(self.account, self.settings.start, self.run.times)
 
     @cached_property
     def slowest_rate(self) -> float:
         """That from the formulas, unless the run's own memory shows a slower one."""
-        rate, (n, K) = self.subject.rates.slowest, self.final.shape
+        rate, (n, K) = self.account.rates.slowest, self.final.shape
         record = max(self.kept)
         halfway, final = (
             np.linalg.qr(y - y.mean(axis=0))[0] for y in (self.kept[record], self.final)
@@ -64,10 +64,10 @@ class Evidence:
 
     @property
     def relaxation_times(self) -> tuple[float, float]:
-        return 1 / self.slowest_rate, 1 / self.subject.rates.fastest
+        return 1 / self.slowest_rate, 1 / self.account.rates.fastest
 
     @property
     def memory(self) -> float:
         """How much of the start is left at t_end, in standard deviations."""
         left = np.exp(-self.slowest_rate * self.run.times[-1])
-        return float(left * distance(self.subject, self.simulation.start))
+        return float(left * distance(self.account, self.plan.start))

@@ -23,7 +23,7 @@ _TIED = 1e-9
 def check_joint_law(evidence: Evidence) -> Outcome:
     from scipy.special import ndtri
 
-    domain, final = evidence.subject.process.domain, evidence.final
+    domain, final = evidence.account.domain, evidence.final
     K, n = domain.dim, len(final)
     samples = [final, evidence.study.draws[: max(2 * n, 20_000)]]
     if n < FEWEST_PARTICLES:

@@ -17,19 +17,19 @@ from diffusions.model.moments import Moments
 
 
 def check_means(evidence: Evidence) -> Outcome:
-    judged = _at_the_end(evidence)[: evidence.subject.process.dim]
+    judged = _at_the_end(evidence)[: evidence.account.dim]
     return summarize(judged, "They match the invariant to within {} of a standard deviation.")
 
 
 def check_covariances(evidence: Evidence) -> Outcome:
-    judged = _at_the_end(evidence)[evidence.subject.process.dim :]
+    judged = _at_the_end(evidence)[evidence.account.dim :]
     return summarize(judged, "They match the invariant to within {} of a variance.")
 
 
 def check_moments_over_time(evidence: Evidence) -> Outcome:
-    exact, run, K = evidence.exact_curves, evidence.run, evidence.subject.process.dim
+    exact, run, K = evidence.exact_curves, evidence.run, evidence.account.dim
     if exact is None:
-        raise Skipped(str(evidence.subject.equations))
+        raise Skipped(evidence.account.why_no("equations"))
     # A step's bias grows with the way that a moment goes, not with its value early on.
     scales = moment_scales(exact.covariance).max(axis=0)
     scales[:K] = np.maximum(scales[:K], np.ptp(exact.mean, axis=0))
@@ -46,7 +46,7 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
 
 
 def _at_the_end(evidence: Evidence) -> list[tuple[Estimate, float]]:
-    exact = stated_moments(evidence.subject)
+    exact = stated_moments(evidence.account)
     return estimate_moments(
         evidence.final, exact, ALARM_RATE_OF_A_CHECK, STEP_ALLOWANCE, names=evidence.run.names
     )

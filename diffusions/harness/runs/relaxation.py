@@ -9,7 +9,7 @@ _MOST_MEMORY = 0.1
 
 
 def check_relaxation(evidence: Evidence) -> Outcome:
-    stated_moments(evidence.subject)
+    stated_moments(evidence.account)
     length = f"The run lasted {evidence.slowest_rate * evidence.run.times[-1]:.2g} relaxation times"
     if evidence.memory <= _MOST_MEMORY:
         return Outcome("pass", f"{length}, and has forgotten its start.", evidence.memory)
@@ -18,5 +18,5 @@ def check_relaxation(evidence: Evidence) -> Outcome:
 
 
 def longer(evidence: Evidence) -> str:
-    t_end = duration(evidence.subject, evidence.simulation.start, evidence.slowest_rate)
+    t_end = duration(evidence.account, evidence.plan.start, evidence.slowest_rate)
     return f"Try t_end = {t_end:g}."

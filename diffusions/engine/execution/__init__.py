@@ -1,0 +1,1 @@
+"""Where blocks run: on threads, on a cluster, or between checkpoints."""

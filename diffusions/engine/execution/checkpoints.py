@@ -1,0 +1,162 @@
+"""Runs that can be stopped at any moment, and then go on to the same bits.
+
+All blocks go forward together, a stretch at a time, so that the state between two stretches is
+all that has to be saved. It is stored as NumPy arrays in one file, with no pickle.
+"""
+
+import hashlib
+import json
+import time
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from diffusions.engine.execution.driver import Driver, Tally, spans_of
+from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
+from diffusions.errors import InputError, brief, warn
+from diffusions.model.points import interior_points
+from diffusions.results import versions
+from diffusions.results.statistics import Summary
+from diffusions.writing import replacing, require_writable
+
+FORMAT_VERSION = 2
+_STRETCH_SECONDS = 0.5
+
+
+@attrs.frozen(eq=False)
+class Checkpoint:
+    path: Path
+    every: float
+    driver: Driver
+    header: dict[str, Any]
+    """What must be the same for a run to go on from this file."""
+    saved: dict[str, Any] | None
+
+    @classmethod
+    def open(cls, path: Path, every: float, driver: Driver, seed: int, any_seed: bool) -> Self:
+        require_writable(path)
+        saved, account = _read(path) if path.exists() else None, driver.plan.account
+        identity = _identity(driver, saved["identity"]["seed"] if saved and any_seed else seed)
+        if saved is not None:
+            _require_same_run(path, saved, identity, driver)
+        header = {"format_version": FORMAT_VERSION, "identity": identity}
+        return cls(path, every, driver, header | {"equation": account.record()}, saved)
+
+    @property
+    def seed(self) -> int:
+        return int(self.header["identity"]["seed"])
+
+    def run(self) -> Tally:
+        driver, total = self.driver, self.driver.plan.grid.steps
+        blocks = driver.blocks(spans_of(driver.plan, driver.kernel), self.seed)
+        done, tallies = self._restore(blocks)
+        steps, written, unwritten = 1, time.monotonic(), None
+        try:
+            while done < total:
+                begun, end = time.monotonic(), min(done + steps, total)
+                tallies = [Tally.in_turn([*tallies, driver.advance_all(blocks, done, end)])]
+                done, unwritten = end, self._contents(blocks, end, tallies[0])
+                if time.monotonic() - begun < min(self.every, _STRETCH_SECONDS):
+                    steps *= 2
+                if time.monotonic() - written >= self.every:
+                    self._write(unwritten)
+                    written, unwritten = time.monotonic(), None
+        except KeyboardInterrupt:
+            self._write(unwritten)
+            raise
+        self._write(unwritten)
+        return tallies[0]
+
+    def _contents(self, blocks: dict[range, Block], done: int, tally: Tally) -> dict[str, Any]:
+        summary, paths = tally.summary, self.driver.outputs.paths
+        totals = {name: getattr(tally, name) for name in ("boundary_events", "counts", "versions")}
+        arrays: dict[str, Any] = {
+            "header": json.dumps(self.header | totals | {"steps": done}),
+            **{name: getattr(summary, name) for name in ("mean", "scatter", "powers")},
+            **{f"histogram {i}": counts for i, counts in enumerate(summary.counts)},
+            # These rows are never written again, so they need no copy.
+            "paths": None if paths is None else paths[: len(summary.mean)],
+            **{f"particles {name}": array for name, array in save_blocks(blocks.values()).items()},
+        }
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def _write(self, contents: dict[str, Any] | None) -> None:
+        if contents is not None:
+            with replacing(self.path) as draft, draft.open("wb") as file:
+                np.savez(file, **contents)
+
+    def _restore(self, blocks: dict[range, Block]) -> tuple[int, list[Tally]]:
+        saved, outputs, plan = self.saved, self.driver.outputs, self.driver.plan
+        if saved is None:
+            return 0, []
+        restore_blocks(blocks.values(), {k.removeprefix("particles "): saved[k] for k in saved})
+        for span, block in blocks.items():
+            outputs.finish(span, block)
+        if outputs.paths is not None:
+            outputs.paths[: len(saved["paths"])] = saved["paths"]
+        counts = tuple(saved[f"histogram {i}"] for i in range(len(plan.recording.edges)))
+        sums = Summary(plan.particles, saved["mean"], saved["scatter"], saved.get("powers"), counts)
+        self.driver.particle_steps = saved["steps"] * plan.particles
+        then = versions.joined(saved.get("versions", versions.NOT_RECORDED))
+        if plan.method.is_sampler and saved["steps"] < plan.grid.steps:
+            warn(versions.advice_on_resuming(then), str(self.path))
+        tally = Tally(sums, saved["boundary_events"], Counter(saved["counts"]), then)
+        return saved["steps"], [tally]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            saved = dict(archive)
+        saved |= json.loads(str(saved.pop("header")))
+        version, _ = saved["format_version"], saved["identity"]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is not a checkpoint, or is damaged. Choose another path."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, which needs a later release.")
+    return saved
+
+
+def _identity(driver: Driver, seed: int) -> Any:
+    plan, recording = driver.plan, driver.plan.recording
+    return _as_stored(
+        attrs.asdict(plan.setup(), filter=attrs.filters.exclude("version"), recurse=False)
+        | {"particles": plan.particles, "backend": driver.kernel.name, "seed": seed}
+        | {"keep_paths": recording.paths is not None, "higher_moments": recording.higher_moments}
+        | {"histograms": [(np.asarray(key), edges) for key, edges in recording.edges.items()]}
+    )
+
+
+def _require_same_run(path: Path, saved: dict[str, Any], identity: Any, driver: Driver) -> None:
+    account, theirs = driver.plan.account, saved["identity"]
+
+    def refusal(difference: str) -> InputError:
+        advice = "Remove it, or use another path."
+        return InputError(f"{path} belongs to another run: its {difference}. {advice}")
+
+    for name, value in identity.items():
+        if value != theirs[name]:
+            raise refusal(f"{name} is {brief(theirs[name])}, not {brief(value)}")
+    if saved["format_version"] == 1:  # It knows the hooks only by their values at two points.
+        y = interior_points(account.domain, 2)
+        hooks = np.append(account.drift(y), account.noise(y, np.ones((2, account.noise_dim))))
+        is_same = theirs["process"] == _as_stored(hooks.astype(np.float32))
+    else:
+        is_same = account.matches(saved["equation"])
+    if not is_same:
+        raise refusal("process has another drift, noise or domain")
+
+
+def _as_stored(value: Any) -> Any:
+    """A long array is known by its hash."""
+
+    def digest(array: Any) -> Any:
+        return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
+
+    return json.loads(json.dumps(value, default=digest))

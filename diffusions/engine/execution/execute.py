@@ -1,0 +1,71 @@
+"""Carrying out a plan."""
+
+from pathlib import Path
+from typing import Any
+
+from diffusions.arguments import RandomSource, as_positive, as_seed
+from diffusions.engine.execution.checkpoints import Checkpoint
+from diffusions.engine.execution.cluster import run_on_cluster
+from diffusions.engine.execution.driver import IN_FLIGHT, Driver, spans_of, thread_count
+from diffusions.engine.execution.outputs import Outputs
+from diffusions.engine.execution.progress import progress_display
+from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.planning.memory import require_memory
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError
+from diffusions.results.run import Run
+from diffusions.results.statistics import Histogram
+
+
+def execute(
+    plan: Plan,
+    kernel: Kernel,
+    rng: RandomSource,
+    *,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: Path | None = None,
+    checkpoint_every: float = 60,
+    label: str | None = None,
+) -> Run:
+    """With a label, progress is shown."""
+    if checkpoint is not None and client is not None:
+        raise InputError("A checkpoint is for a run on one machine: leave out the cluster.")
+    threads, seed = thread_count(threads, spans_of(plan, kernel)), as_seed(rng)
+    faces = len(kernel.boundary.absorbing)
+    require_memory(plan, faces, IN_FLIGHT * threads, checkpoint is not None)
+    outputs = Outputs.allocate(range(plan.particles), kernel.boundary, plan.recording)
+    with progress_display(label, plan.particles * plan.grid.steps) as show:
+        driver = Driver(plan, kernel, outputs, threads, show)
+        if client is not None:
+            tally = run_on_cluster(client, driver, seed)
+        elif checkpoint is not None:
+            every = as_positive("checkpoint_every", checkpoint_every)
+            store = Checkpoint.open(checkpoint, every, driver, seed, any_seed=rng is None)
+            tally, seed = store.run(), store.seed
+        else:
+            tally = driver.run(spans_of(plan, kernel), seed)
+
+    summary, (lost_at, fixed_at) = tally.summary, outputs.fates()
+    powers = () if summary.powers is None else summary.powers.swapaxes(0, 1) / plan.particles
+    counted = zip(plan.recording.edges.items(), summary.counts, strict=True)
+    return Run(
+        times=plan.grid.times,
+        names=plan.account.names,
+        setup=plan.setup(),
+        mean=summary.mean,
+        covariance=summary.into_covariance(),
+        central_moments=dict(enumerate(powers, start=3)),
+        histograms={key: Histogram(edges, counts) for (key, edges), counts in counted},
+        final=outputs.final,
+        paths=outputs.paths,
+        lost_at=lost_at,
+        fixed_at=fixed_at,
+        particles=plan.particles,
+        steps=plan.grid.steps,
+        backend=kernel.name,
+        boundary_events=tally.boundary_events,
+        counts=dict(tally.counts),
+        seed=seed,
+        versions=tally.versions,
+    )

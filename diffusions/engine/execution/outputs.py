@@ -1,0 +1,72 @@
+"""The arrays that grow with the number of particles."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.engine.kernels.base import Block
+from diffusions.engine.planning.recording import Recording
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.domains import Box
+
+
+@attrs.frozen(eq=False)
+class Outputs:
+    """For the particles in `span`. What was not asked for is None."""
+
+    span: range
+    boundary: Boundary
+    final: Array | None
+    absorbed_at: Array | None
+    """When each particle reached each absorbing face."""
+    kept: dict[int, int]
+    """The row of `paths` for each record that is kept."""
+    paths: Array | None
+
+    @classmethod
+    def allocate(cls, span: range, boundary: Boundary, recording: Recording) -> Self:
+        shape, kept = (len(span), boundary.domain.dim), recording.paths
+        return cls(
+            span,
+            boundary,
+            np.empty(shape) if recording.final else None,
+            np.empty((len(span), len(boundary.absorbing))) if recording.final else None,
+            {record: row for row, record in enumerate(kept or ())},
+            None if kept is None else np.empty((len(kept), *shape)),
+        )
+
+    def rows(self, span: range) -> slice:
+        return slice(span.start - self.span.start, span.stop - self.span.start)
+
+    def keep(self, span: range, first_record: int, states: Array) -> None:
+        """`states` is (records, K, particles)."""
+        if self.paths is not None:
+            for record, y in enumerate(states, start=first_record):
+                if record in self.kept:
+                    self.paths[self.kept[record], self.rows(span)] = y.T
+
+    def finish(self, span: range, block: Block) -> None:
+        if self.final is not None:
+            self.final[self.rows(span)] = block.state
+        if self.absorbed_at is not None and self.boundary.absorbing:
+            off = self.boundary.is_off_absorbing(block.state)
+            self.absorbed_at[self.rows(span)] = np.where(off, np.inf, block.time_off)
+
+    def include(self, part: Self) -> None:
+        for name in ("final", "absorbed_at", "paths"):
+            if (array := getattr(self, name)) is not None:
+                array[..., self.rows(part.span), :] = getattr(part, name)
+
+    def fates(self) -> tuple[Array, Array] | tuple[None, None]:
+        """`lost_at` and `fixed_at`, from the times at which the absorbing faces were reached."""
+        domain, faces = self.boundary.domain, self.boundary.absorbing
+        if self.absorbed_at is None or not faces:
+            return None, None
+        times = np.full((len(self.span), domain.margins(domain.center).size), np.inf)
+        times[:, faces] = self.absorbed_at
+        if isinstance(domain, Box):
+            return times[:, : domain.dim], times[:, domain.dim :]
+        last_but_one = np.partition(times, -2, axis=-1)[:, -2:-1]
+        return times, np.where(np.isinf(times), last_but_one, np.inf)

@@ -1,0 +1,1 @@
+"""How a block of particles takes its steps: on NumPy, or compiled."""

@@ -1,0 +1,68 @@
+"""Choosing a plan's kernel, and keeping compiled ones for the next run."""
+
+import threading
+from collections.abc import Hashable
+
+from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.kernels.numpy import SamplerKernel, SchemeKernel
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError, warn
+from diffusions.integrators.boundary import Boundary
+from diffusions.registry import name_of
+from diffusions.symbolic.graph import Untraceable
+
+_MOST_KEPT = 16
+_kept: dict[Hashable, Kernel] = {}
+_lock = threading.Lock()
+
+
+def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
+    method = plan.method
+    if method.is_sampler and plan.backend == "compiled":
+        raise InputError(
+            f"backend = 'compiled' serves Gaussian schemes, but {method.name} draws for itself. "
+            "Use backend = 'auto'."
+        )
+    if method.is_sampler or plan.backend == "numpy":
+        return _on_numpy(plan)
+    try:
+        return _compiled(plan)
+    except Untraceable as cause:
+        why = f"{name_of(plan.account.process)} with {method.name} cannot be compiled: it uses "
+        why += f"{cause}."
+        if plan.backend == "compiled":
+            raise InputError(f"{why} Rewrite that, or use backend = 'numpy'.") from cause
+        how = "with all particles at once" if plan.in_one_block else "in blocks of particles"
+        if not plan.in_one_block:
+            how += ", as a probe at some states found none to affect another"
+        advice = f"It runs on the slower NumPy back end, {how}; backend = 'numpy' silences this."
+        warn(None if quietly else f"{why} {advice}")
+        return _on_numpy(plan)
+
+
+def _on_numpy(plan: Plan) -> Kernel:
+    family = SamplerKernel if plan.method.is_sampler else SchemeKernel
+    return family(plan.method, Boundary.of(plan.account, plan.boundary))
+
+
+def _compiled(plan: Plan) -> Kernel:
+    from diffusions.codegen.machine import host
+    from diffusions.engine.kernels.compiled.kernel import CompiledKernel, lanes_for
+
+    method = plan.method
+    for hook, reading in method.readings.items():
+        # A stranger's scheme may do without a hook that cannot be traced.
+        if reading.graph is None and (hook == "step" or "step" not in method.readings):
+            raise Untraceable(f"{reading.obstacle}, in its {hook}")
+    key = (method.identity, plan.boundary, host(), lanes_for(plan.particles))
+    with _lock:
+        kernel = _kept.pop(key, None)
+    kernel = kernel or CompiledKernel.of(
+        method, Boundary.of(plan.account, plan.boundary), plan.particles
+    )
+    if method.identity is not None:
+        with _lock:
+            _kept[key] = kernel
+            if len(_kept) > _MOST_KEPT:
+                del _kept[next(iter(_kept))]
+    return kernel

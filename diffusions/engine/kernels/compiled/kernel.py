@@ -1,0 +1,223 @@
+"""Tracing a step, and running its machine code on blocks of particles."""
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array
+from diffusions.codegen import machine
+from diffusions.codegen.interpreter import Interpreter
+from diffusions.codegen.program import Program
+from diffusions.engine import streams
+from diffusions.engine.kernels.base import Block, FatalStep, Kernel, Memory, Reader
+from diffusions.engine.kernels.compiled.noise import generator_rows
+from diffusions.engine.kernels.compiled.source import LARGEST_SUMMED_DIM, Source
+from diffusions.engine.planning.grid import TimeGrid, Window
+from diffusions.engine.planning.method import Method
+from diffusions.integrators.boundary import Boundary
+from diffusions.model.points import interior_points
+from diffusions.results.statistics import Summary
+from diffusions.symbolic.function import require_agreement, trace
+
+# Instructions times particles in one call: some tens of milliseconds.
+_WORK_PER_CALL = 500_000_000
+# Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
+_LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
+_SHORT_STEP, _LONG_STEP = 100, 2000
+_NO_TABLE = np.zeros(1, dtype=np.int64)
+
+
+@attrs.frozen(eq=False)
+class CompiledKernel(Kernel):
+    name = "compiled"
+
+    boundary: Boundary
+    source: Source
+    constants: Array
+    work: int
+    """Instructions in a step."""
+
+    @classmethod
+    def of(cls, method: Method, boundary: Boundary, particles: int) -> Self:
+        """The same steps as NumPy takes, or `Untraceable`."""
+        K, M = method.account.dim, method.account.noise_dim
+        constants: list[float] = []
+        step = Program.of(trace(partial(_step, method, boundary), K, None, M), constants)
+        rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
+        source = Source(
+            step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, K + 1 + M, K),
+            rescue if len(rescue.instructions) <= _LONGEST_RESCUE else Interpreter.of(rescue, K, K),
+            dim=K,
+            noise_dim=M,
+            draws=True,
+            lanes=_lanes_of_step(len(step.instructions), lanes_for(particles)),
+        )
+        kernel = cls(boundary, source, np.array(constants), len(step.instructions))
+        _require_same_step(kernel, method)
+        return kernel
+
+    @property
+    def summarizes(self) -> bool:
+        return self.source.dim <= LARGEST_SUMMED_DIM
+
+    @property
+    def layout(self) -> object:
+        return self.source
+
+    def block_end(self, first: int, particles: int) -> int:
+        # Enough blocks to keep many cores busy, each large enough to be worth a call.
+        if particles <= 2048:
+            return first + max(32, 16 * -(-particles // 32))
+        return first + min(
+            max(64 * -(-particles // 4096), 512 if particles < 8192 else 1024), 16384
+        )
+
+    def steps_per_call(self, block_size: int) -> int:
+        return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
+
+    def block(self, start: Reader, span: range, seed: int) -> Block:
+        return _CompiledBlock(self, start, span, seed)
+
+
+def lanes_for(particles: int) -> int:
+    """A few particles go faster in narrow vectors. The width changes no particle's bits."""
+    fitting = 1 << (particles - 1).bit_length()
+    return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
+
+
+def _lanes_of_step(instructions: int, wanted: int) -> int:
+    """More lanes hide the latencies of a short step and the interpreter's cost. Fewer keep the
+    intermediate values of a long step in cache.
+    """
+    lanes = machine.host().lanes
+    if instructions > _LONGEST_STEP:
+        return 2 * lanes if wanted >= lanes else wanted
+    if instructions <= _SHORT_STEP:
+        return wanted
+    return min(wanted, lanes if instructions <= _LONG_STEP else min(lanes, 8))
+
+
+class _CompiledBlock(Block):
+    def __init__(self, kernel: CompiledKernel, start: Reader, span: range, seed: int) -> None:
+        source, lanes = kernel.source, kernel.source.lanes
+        packs = -(-len(span) // lanes)
+        super().__init__(kernel, np.array(kernel.boundary.settle(start(span))))
+        self.clocks = np.zeros((packs, len(kernel.boundary.absorbing), lanes))
+        self.generators = _aligned((packs, generator_rows(source.noise_dim), lanes), np.uint64)
+        words = streams.generator_states(seed, span.start, packs * lanes)
+        self.generators[:, :3] = words.reshape(packs, lanes, 3).swapaxes(1, 2)
+        self.generators[:, 3:] = 0
+        self.scratch = _aligned((sum(source.scratch_rows.values()), lanes))
+
+    @property
+    def time_off(self) -> Array:
+        return self._unpacked(self.clocks)
+
+    def save(self) -> Memory:
+        rows = self._unpacked(self.generators)
+        shared = rows[:, 3:].copy().view(float) if rows.shape[1] > 3 else np.zeros((len(rows), 2))
+        return super().save() | {"words": rows[:, :3].copy(), "shared": shared}
+
+    def restore(self, memory: Memory) -> None:
+        self.state[...] = memory["state"]
+        rows = np.hstack([memory["words"], np.ascontiguousarray(memory["shared"]).view(np.uint64)])
+        for packed, saved in ((self.generators, rows), (self.clocks, memory["time_off"])):
+            packs, count, lanes = packed.shape
+            padded = np.pad(saved[:, :count], ((0, packs * lanes - len(saved)), (0, 0)))
+            packed[...] = padded.reshape(packs, lanes, count).swapaxes(1, 2)
+
+    def _unpacked(self, packed: NDArray[Any]) -> NDArray[Any]:
+        packs, rows, lanes = packed.shape
+        return packed.swapaxes(1, 2).reshape(packs * lanes, rows)[: len(self.state)]
+
+    def advance(
+        self, window: Window, increments: Array | None, keep_states: bool
+    ) -> tuple[Summary, Array | None]:
+        kernel = self.kernel
+        assert isinstance(kernel, CompiledKernel)
+        source = kernel.source if increments is None else attrs.evolve(kernel.source, draws=False)
+        (size, K), lanes, count = self.state.shape, source.lanes, int(window.recorded.sum())
+        summed = kernel.summarizes
+        keep_states = keep_states or not summed
+        records = _aligned((count * keep_states, K, len(self.clocks) * lanes))
+        sums = np.zeros((count * summed, K + 2, K))
+        report, rejected = np.zeros(4, dtype=np.int64), np.empty((2, K, lanes))
+        machine.compile_source(source, machine.host())(
+            state=self.state,
+            particle_stride=self.state.strides[0] // 8,
+            coordinate_stride=self.state.strides[1] // 8,
+            particles=size,
+            generators=self.generators,
+            clocks=self.clocks,
+            increments=None if increments is None else np.ascontiguousarray(increments),
+            constants=kernel.constants,
+            step_table=getattr(source.step, "table", _NO_TABLE),
+            rescue_table=getattr(source.rescue, "table", _NO_TABLE),
+            scratch=self.scratch,
+            legs=len(window.steps),
+            leg_steps=window.steps,
+            leg_dt=window.dt,
+            leg_recorded=window.recorded,
+            first_step=window.first_step,
+            keeps_states=keep_states,
+            records=records,
+            sums=sums,
+            report=report,
+            rejected=rejected,
+        )
+        events, step, first, fatal_lanes = report.tolist()
+        if fatal_lanes:
+            lane = (fatal_lanes & -fatal_lanes).bit_length() - 1
+            raise FatalStep(window.first_step + step, first + lane, *rejected[..., lane])
+        self.boundary_events += events
+        states = records[..., :size] if keep_states else None
+        if not summed:
+            return Summary.of(records[..., :size]), states
+        # The kernel fills the upper triangle.
+        products = np.where(np.tri(K, dtype=bool), sums[:, 2:].swapaxes(1, 2), sums[:, 2:])
+        return Summary.about(size, sums[:, 0], sums[:, 1], products), states
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
+    """An empty array of 8-byte numbers that starts on a cache line, so no vector straddles two."""
+    size = math.prod(shape)
+    spare = np.empty(size + 8, dtype)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + size].reshape(shape)
+
+
+def _step(method: Method, boundary: Boundary, y: Array, dt: float, dW: Array) -> Array:
+    after = boundary.hold(y, method.step(y, dt, dW))
+    ticks = dt * boundary.is_off_absorbing(y)[0]
+    return np.concatenate([after[0], boundary.is_clear(after), ticks])
+
+
+def _rescue(boundary: Boundary, y: Array) -> Array:
+    left = boundary.has_left(y)
+    return np.concatenate([boundary.settle(y)[0], left, boundary.is_fatal(y, left)])
+
+
+def _require_same_step(compiled: CompiledKernel, method: Method) -> None:
+    """Take one step on both back ends, as long a one as stays inside."""
+    y = interior_points(compiled.boundary.domain, 5)
+    words = streams.generator_states(0, 0, len(y))
+    normals = streams.Normals(words, method.account.noise_dim).draw(0)
+    for dt in np.logspace(4, -30, 18):
+        with np.errstate(all="ignore"):
+            expected = method.step(y, dt, normals * np.sqrt(dt))
+        if compiled.boundary.is_clear(expected).all():
+            break
+    else:
+        return  # Some hook is not finite, and the run itself will say where.
+    block = compiled.block(lambda _: y, range(len(y)), seed=0)
+    try:
+        block.advance(next(TimeGrid.build(dt, dt, []).windows(1, 1)), None, keep_states=False)
+    except FatalStep:
+        block.state[:] = np.nan
+    # The two back ends round their normals differently.
+    rounding = 1e-14 * np.abs(y).max() + 1e-5 * np.abs(expected - y).max()
+    require_agreement(block.state - y, expected - y, rounding)

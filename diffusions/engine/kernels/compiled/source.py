@@ -1,0 +1,225 @@
+"""The kernel's code: normals, step, boundary rule and recording, for a window of a block's run.
+
+A particle has one SIMD lane. A tile of particles is copied into scratch memory as
+(packs, rows, lanes), and goes through the whole window there, in the nearest cache. Steps read
+one half of a pack's rows and write the other.
+"""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import attrs
+from llvmlite import ir
+
+from diffusions.codegen.builder import F64, I8, I64, Code, Value
+from diffusions.codegen.interpreter import Interpreter
+from diffusions.codegen.machine import ENTRY
+from diffusions.codegen.program import Program, Rows
+from diffusions.engine.kernels.compiled.noise import buffer_rows, drawn_increments, generator_rows
+
+_NUMBERS, _INTEGERS = F64.as_pointer(), I64.as_pointer()
+_ARGUMENTS = {
+    "state": _NUMBERS,  # (particles, K), with the two strides below
+    "particle_stride": I64,
+    "coordinate_stride": I64,
+    "particles": I64,
+    "generators": _INTEGERS,  # (packs, rows, lanes)
+    "clocks": _NUMBERS,  # (packs, absorbing faces, lanes)
+    "increments": _NUMBERS,  # (steps, particles, M), unless the kernel draws them
+    "constants": _NUMBERS,
+    "step_table": _INTEGERS,
+    "rescue_table": _INTEGERS,
+    "scratch": _NUMBERS,
+    "legs": I64,
+    "leg_steps": _INTEGERS,
+    "leg_dt": _NUMBERS,
+    "leg_recorded": I8.as_pointer(),
+    "first_step": I64,
+    "keeps_states": I64,
+    "records": _NUMBERS,  # (records, K, particles rounded up to whole packs)
+    "sums": _NUMBERS,  # (records, K + 2, K): an origin; about it, the sums and sums of products
+    "report": _INTEGERS,  # boundary events; of a fatal step, its number, pack and lanes
+    "rejected": _NUMBERS,  # (2 K, lanes): the states before and after a fatal step
+}
+
+_CACHE_BYTES = 24_000
+LARGEST_SUMMED_DIM = 4
+"""Above this, BLAS is better at the sums of products."""
+
+
+@attrs.frozen(cache_hash=True)
+class Source:
+    """`step` gives the next state, whether it is clear of the faces, and what to add to each clock.
+    For a state that is not clear, `rescue` gives the repaired one, whether it had left the domain,
+    and whether the run must stop.
+    """
+
+    step: Program | Interpreter
+    rescue: Program | Interpreter
+    dim: int
+    noise_dim: int
+    draws: bool
+    lanes: int
+
+    @property
+    def tile_packs(self) -> int:
+        return max(1, _CACHE_BYTES // (8 * self.lanes * (2 * self.dim + 5)))
+
+    @cached_property
+    def scratch_rows(self) -> dict[str, int]:
+        K, parts = self.dim, (self.step, self.rescue)
+        return {
+            "tile": self.tile_packs * 2 * K,
+            "dt": 1,
+            "noise": buffer_rows(self.noise_dim),
+            "words": buffer_rows(self.noise_dim) // 2,
+            "repaired": K,
+            "sums": K * (K + 3) // 2 * (K <= LARGEST_SUMMED_DIM),
+            "slots": max(part.slots if isinstance(part, Interpreter) else 0 for part in parts),
+        }
+
+    def module(self) -> Any:
+        writer = _Writer(self, Code(ir.Module(), ENTRY, _ARGUMENTS))
+        writer.write()
+        return writer.code.function.module
+
+
+class _Writer:
+    def __init__(self, source: Source, code: Code) -> None:
+        self.source, self.code, self.K, self.lanes = source, code, source.dim, source.lanes
+        self.scratch, row = {}, 0
+        for name, count in source.scratch_rows.items():
+            self.scratch[name] = self._rows(code["scratch"].at(row * self.lanes), count)
+            row += count
+        self.width = (code["particles"] + (self.lanes - 1)) & -self.lanes
+        self.low = self.high = self.width
+
+    def write(self) -> None:
+        code, tile = self.code, self.source.tile_packs * self.lanes
+        taken, recorded = (Value(code, code.ir.alloca(I64)) for _ in range(2))
+        zero = code.constant(I64, 0)
+        with code.loop(0, self.width, tile) as self.low:
+            self.high = (self.low + tile).intrinsic("smin", self.width)
+            self._exchange(zero, fetch=True)
+            taken.store(zero)
+            recorded.store(zero)
+            with code.loop(0, code["legs"]) as leg:
+                dt, first = code["leg_dt"].at(leg).load(), taken.load()
+                self.scratch["dt"].at(0).store(dt.spread(self.lanes))
+                scale = dt.intrinsic("sqrt")
+                taken.store(first + code["leg_steps"].at(leg).load())
+                with code.loop(first, taken.load()) as step, self._packs() as pack:
+                    self._step(pack, step, scale)
+                with code.when(code["leg_recorded"].at(leg).load().compare("!=", 0)):
+                    self._record(taken.load(), recorded.load())
+                    recorded.store(recorded.load() + 1)
+            self._exchange(taken.load(), fetch=False)
+        code.ir.ret_void()
+
+    def _exchange(self, steps: Value, *, fetch: bool) -> None:
+        """Between the caller's states and the tile. Spare lanes get copies of the last particle."""
+        code, last = self.code, self.code["particles"] - 1
+        end = self.high if fetch else self.high.intrinsic("smin", code["particles"])
+        with code.loop(self.low, end) as particle:
+            theirs = code["state"].at(particle.intrinsic("smin", last) * code["particle_stride"])
+            ours = self._state(particle & -self.lanes, steps).first.at(particle & (self.lanes - 1))
+            for i in code.each(self.K):
+                ends = [theirs.at(code["coordinate_stride"] * i), ours.at(i * self.lanes)]
+                source, target = ends if fetch else ends[::-1]
+                target.store(source.load())
+
+    def _step(self, pack: Value, step: Value, scale: Value) -> None:
+        code, before, after = self.code, self._state(pack, step), self._state(pack, step + 1)
+        inputs = [before, self.scratch["dt"], self._increments(pack, step, scale)]
+        clear, *ticks = self._run("step", inputs, after)
+        clocks = self._rows(code["clocks"].at(pack * len(ticks)), len(ticks))
+        for face, tick in enumerate(ticks):
+            clocks.at(face).store(clocks.load(face) + tick)
+        with code.when(~clear.all(), likely=False):
+            self._rescue(pack, step, before, after)
+
+    def _increments(self, pack: Value, step: Value, scale: Value) -> Rows:
+        code, M, words = self.code, self.source.noise_dim, self.scratch["words"]
+        buffer = self._rows(self.scratch["noise"].first, M)
+        if self.source.draws:
+            rows = generator_rows(M)
+            generators = self._rows(code["generators"].at(pack * rows), rows)
+            in_line = isinstance(self.source.step, Program)
+            return drawn_increments(
+                generators, buffer, words, code["first_step"] + step, scale, in_line
+            )
+        with code.loop(0, self.lanes) as lane:
+            particle = (pack + lane).intrinsic("smin", code["particles"] - 1)
+            theirs = code["increments"].at((step * code["particles"] + particle) * M)
+            for m in code.each(M):
+                buffer.at(m).at(lane).store(theirs.at(m).load())
+        return buffer
+
+    def _rescue(self, pack: Value, step: Value, before: Rows, after: Rows) -> None:
+        code, report = self.code, self.code["report"]
+        real = self._is_real(pack)
+        left, fatal = (
+            (flag & real).bits() for flag in self._run("rescue", [after], self.scratch["repaired"])
+        )
+        with code.when(fatal.compare("!=", 0), likely=False):
+            for i, value in enumerate((step, pack, fatal), start=1):
+                report.at(i).store(value)
+            for i, rows in enumerate((before, after)):
+                self._copy(rows, self._rows(code["rejected"].at(i * self.K * self.lanes), self.K))
+            code.ir.ret_void()
+        report.store(report.load() + left.intrinsic("ctpop"))
+        self._copy(self.scratch["repaired"], after)
+
+    def _record(self, steps: Value, record: Value) -> None:
+        code, K = self.code, self.K
+        with code.when(code["keeps_states"].compare("!=", 0)), self._packs() as pack:
+            target = code["records"].at(record * K * self.width + pack)
+            self._copy(self._state(pack, steps), Rows(target, K, self.lanes, self.width))
+        if K > LARGEST_SUMMED_DIM:
+            return
+        out, sums = code["sums"].at(record * (K * (K + 2))), self.scratch["sums"]
+        with code.when(self.low.compare("==", 0)):
+            for i in range(K):
+                out.at(i).store(self._state(self.low, steps).at(i).load())
+        origin = [out.at(i).load().spread(self.lanes) for i in range(K)]
+        pairs = list(combinations_with_replacement(range(K), 2))
+        for row in range(sums.count):
+            sums.at(row).store(origin[0].like(0.0))
+        with self._packs() as pack:
+            y, real = self._state(pack, steps), self._is_real(pack)
+            d = [real.select(y.load(i) - origin[i], 0.0) for i in range(K)]
+            for row, term in enumerate([*d, *(d[i] * d[j] for i, j in pairs)]):
+                sums.at(row).store(sums.load(row) + term)
+        places = [*(K + i for i in range(K)), *((2 + i) * K + j for i, j in pairs)]
+        for row, place in enumerate(places):
+            out.at(place).store(out.at(place).load() + sums.load(row).sum())
+
+    def _run(self, name: str, inputs: list[Rows], outputs: Rows) -> list[Value]:
+        part, constants = getattr(self.source, name), self.code["constants"]
+        if isinstance(part, Program):
+            return part.emit(inputs, outputs, constants)
+        table = self.code[f"{name}_table"]
+        return Interpreter.emit(part, inputs, outputs, constants, table, self.scratch["slots"])
+
+    def _packs(self) -> Any:
+        """A loop over the tile, by the index of each pack's first particle."""
+        return self.code.loop(self.low, self.high, self.lanes)
+
+    def _state(self, pack: Value, steps: Value) -> Rows:
+        offset = (pack - self.low) * (2 * self.K) + (steps & 1) * (self.K * self.lanes)
+        return self._rows(self.scratch["tile"].first.at(offset), self.K)
+
+    def _is_real(self, pack: Value) -> Value:
+        """The last pack may have lanes that hold no particle."""
+        lane = Value(
+            self.code, ir.Constant(ir.VectorType(I64, self.lanes), list(range(self.lanes)))
+        )
+        return lane.compare("<", self.code["particles"] - pack)
+
+    def _rows(self, first: Value, count: int) -> Rows:
+        return Rows(first, count, self.lanes, self.lanes)
+
+    def _copy(self, source: Rows, target: Rows) -> None:
+        for row in self.code.each(source.count):
+            target.at(row).store(source.load(row))

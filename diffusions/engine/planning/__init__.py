@@ -1,0 +1,1 @@
+"""From the arguments of a run to one checked, frozen plan."""

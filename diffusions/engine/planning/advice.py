@@ -1,0 +1,45 @@
+"""Warnings about a run that is likely to be inaccurate."""
+
+import numpy as np
+
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import describe
+from diffusions.results.record import Record, boundary_share
+from diffusions.theory.stiffness import overshoot_bias, stiffness_advice
+
+_FREQUENT_SHARE, _NOTABLE_BIAS = 0.01, 0.05
+BETTER_AT_FACES = "Try the integrator 'bounded', or 'exact' if the process offers it."
+
+
+def step_advice(plan: Plan) -> str | None:
+    if plan.method.is_exact or not plan.method.needs_dt:
+        return None
+    try:
+        return stiffness_advice(plan.account, float(plan.grid.dt.max()))
+    except Exception as error:
+        # This looks at hooks and states that the run may never need, so the run goes on.
+        return (
+            f"Whether dt is too large could not be judged ({describe(error)}). "
+            "`check` looks into the process's hooks."
+        )
+
+
+def boundary_advice(plan: Plan, run: Record) -> str | None:
+    remedy = "Try a smaller dt." if plan.method.is_sampler else BETTER_AT_FACES
+    if boundary_share(run) > _FREQUENT_SHARE:
+        return (
+            f"{boundary_share(run):.1%} of the particle steps left the domain and were put back at "
+            f"the boundary ({run.boundary_events:,} events), which distorts the law. {remedy} "
+            "A smaller dt helps only slowly where a shape is below 1."
+        )
+    # A particle leaves by an absorbing face only once, so few events can do much harm.
+    start, share = plan.start.source, min(run.boundary_events / run.particles, 1)
+    if not share or not isinstance(start, np.ndarray):
+        return None
+    bias = share * overshoot_bias(plan.account, np.atleast_2d(start), float(plan.grid.dt.max()))
+    if bias <= _NOTABLE_BIAS:
+        return None
+    return (
+        "The particles start close to a face that absorbs, and steps that overshot it were put "
+        f"back. That may raise the chance of not being lost there by {bias:.0%} of itself. {remedy}"
+    )

@@ -1,0 +1,83 @@
+"""An integrator at work on one process."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property, partial
+from typing import Any, Self
+
+import attrs
+
+from diffusions.errors import InputError
+from diffusions.integrators.base import Integrator, Order, as_sampler
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
+from diffusions.model.calls import call
+from diffusions.model.inheritance import author_of
+from diffusions.registry import find_integrator, name_of
+from diffusions.symbolic.reading import Reading
+from diffusions.theory.account import Account
+
+
+@attrs.frozen(eq=False)
+class Method:
+    account: Account
+    integrator: Integrator
+
+    @classmethod
+    def of(cls, account: Account, integrator: str | Integrator) -> Self:
+        """If the integrator has no objection to the process."""
+        method = cls(account, find_integrator(integrator))
+        if (objection := account.ask(method.integrator, "objection")) is not None:
+            raise InputError(f"{method.name} cannot serve {name_of(account.process)}: {objection}")
+        return method
+
+    @property
+    def name(self) -> str:
+        return name_of(self.integrator)
+
+    @property
+    def is_sampler(self) -> bool:
+        return as_sampler(self.integrator) is not None
+
+    @property
+    def needs_dt(self) -> bool:
+        return (sampler := as_sampler(self.integrator)) is None or sampler.needs_dt
+
+    @cached_property
+    def order(self) -> Order:
+        return self.account.ask(self.integrator, "order")  # type: ignore[no-any-return]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.is_sampler and self.order.weak == math.inf
+
+    @cached_property
+    def step(self) -> Any:
+        """(y, dt, dW) for a Gaussian scheme, and (y, dt, rng) for a sampler."""
+        cls, hook = type(self.integrator), "sample" if self.is_sampler else "step"
+        # An inherited `stepper` would take the parent's steps.
+        if issubclass(author_of(cls, "stepper"), author_of(cls, hook)):
+            step = self.account.ask(self.integrator, "stepper")
+        else:
+            step = partial(getattr(self.integrator, hook), self.account.process)
+        return partial(call, self.integrator, hook, step)
+
+    @cached_property
+    def readings(self) -> dict[str, Reading]:
+        """Of the hooks, and of a stranger's scheme, which may add numbers of its own."""
+        account = self.account
+        if self.is_sampler or type(self.integrator) in (EulerMaruyama, MilsteinDiagonal):
+            return dict(account.readings)
+        step = account.read(self.step, 1e-12, 1e-6 * account.increments(5))
+        return {**account.readings, "step": step}
+
+    @property
+    def mixes_particles(self) -> bool:
+        return any(reading.mixes_particles for reading in self.readings.values())
+
+    @cached_property
+    def identity(self) -> Hashable | None:
+        """Methods with equal identities take the same steps. It needs every graph."""
+        graphs = [reading.graph.signature for reading in self.readings.values() if reading.graph]
+        is_traced = len(graphs) == len(self.readings)
+        return (type(self.integrator), self.account.domain, *graphs) if is_traced else None

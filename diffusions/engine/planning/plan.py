@@ -1,0 +1,127 @@
+"""A run whose arguments have all been checked."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions import arguments, registry
+from diffusions.arguments import Array
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.recording import Recording
+from diffusions.engine.planning.start import Start
+from diffusions.errors import InputError, unknown
+from diffusions.results.record import Setup
+from diffusions.theory.account import Account
+
+_DEFAULT_PARTICLES = 10_000
+_BACKENDS = ("auto", "compiled", "numpy")
+# Particles times K, up to which it costs little to hold them all at once.
+_EASILY_HELD = 1e7
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    method: Method
+    boundary: str
+    backend: str
+    start: Start
+    particles: int
+    t_end: float
+    dt: float | None
+    save_at: Array | None
+    grid: TimeGrid
+    increments: Array | None
+    """(steps, particles, M)."""
+    recording: Recording = Recording()
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        start: ArrayLike | str,
+        *,
+        t_end: float,
+        dt: float | None,
+        particles: int | None = None,
+        boundary: str = "clip",
+        backend: str = "auto",
+        save_at: ArrayLike | None = None,
+        increments: ArrayLike | None = None,
+    ) -> Self:
+        if backend not in _BACKENDS:
+            raise unknown("backend", backend, _BACKENDS)
+        t_end = arguments.as_positive("t_end", t_end)
+        if dt is not None:
+            dt = arguments.as_positive("dt", dt)
+        elif method.needs_dt:
+            raise InputError(f"dt is missing: {method.name} needs the length of its step.")
+        grid = TimeGrid.build(t_end, dt, save_at)
+        if not method.needs_dt:
+            grid = TimeGrid.build(t_end, None, grid.times)
+        origin, times = Start.read(method.account, start), None if save_at is None else grid.times
+        dW = None if increments is None else _read_increments(increments, grid, method)
+        count = _count_particles(particles, origin, dW)
+        return cls(method, boundary, backend, origin, count, t_end, dt, times, grid, dW)
+
+    @classmethod
+    def open_ended(cls, method: Method, particles: int | None, boundary: str, backend: str) -> Self:
+        """All that a kernel is made from, for a caller that has yet to choose the steps."""
+        center, options = method.account.domain.center, {"boundary": boundary, "backend": backend}
+        return cls.of(method, center, t_end=1, dt=1, particles=particles, save_at=[], **options)
+
+    @property
+    def account(self) -> Account:
+        return self.method.account
+
+    @property
+    def in_one_block(self) -> bool:
+        """A probe can miss that particles interact, so it is relied on only where that gains much:
+        in a very large run, and for a sampler, whose draws depend on the blocks.
+        """
+        method, is_small = self.method, self.particles * self.account.dim <= _EASILY_HELD
+        is_unproven = method.identity is None and not method.is_sampler
+        return method.mixes_particles or (is_unproven and is_small)
+
+    def setup(self) -> Setup:
+        source, process = self.start.source, self.account.process
+        return Setup(
+            kind=registry.name_of(process),
+            parameters=registry.parameters_of(process),
+            integrator=self.method.name,
+            boundary=self.boundary,
+            start=source if isinstance(source, np.ndarray) else "invariant",
+            t_end=self.t_end,
+            dt=self.dt,
+            save_at=self.save_at,
+            increments=self.increments,
+            version=registry.__version__,
+        )
+
+
+def _read_increments(increments: ArrayLike, grid: TimeGrid, method: Method) -> Array:
+    if method.is_sampler:
+        raise InputError(f"increments were given, but {method.name} draws for itself.")
+    dW, M = arguments.as_floats("increments", increments), method.account.noise_dim
+    if dW.ndim != 3 or (dW.shape[0], dW.shape[2]) != (grid.steps, M) or not dW.size:
+        raise InputError(
+            f"increments has shape {dW.shape}: it must be (steps, particles, M), which here is "
+            f"({grid.steps}, particles, {M})."
+        )
+    arguments.require_within("increments", dW)
+    return dW
+
+
+def _count_particles(particles: int | None, start: Start, increments: Array | None) -> int:
+    claims = {
+        "particles": None if particles is None else arguments.as_count("particles", particles),
+        "the rows of start": start.rows,
+        "increments": None if increments is None else increments.shape[1],
+    }
+    counts = {source: count for source, count in claims.items() if count is not None}
+    if len(set(counts.values())) > 1:
+        found = ", ".join(f"{count} from {source}" for source, count in counts.items())
+        raise InputError(f"The numbers of particles must agree, but they are {found}.")
+    return next(iter(counts.values()), _DEFAULT_PARTICLES)

@@ -1,0 +1,84 @@
+"""Where the particles begin."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array
+from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
+from diffusions.errors import InputError, NoInvariant, unknown
+from diffusions.model.calls import call_hook
+from diffusions.model.domains import Domain
+from diffusions.model.laws import Law
+from diffusions.model.points import points_inside
+from diffusions.theory.account import Account
+
+
+@attrs.frozen(eq=False)
+class Start:
+    """One point (K,), a point for each particle (particles, K), or a law to draw from."""
+
+    domain: Domain
+    source: Array | Law
+    first: int = 0
+    """The index of the particle that the first row is for."""
+
+    @classmethod
+    def read(cls, account: Account, start: ArrayLike | str) -> Self:
+        if isinstance(start, str):
+            if start != "invariant":
+                raise unknown("start", start, ["invariant"])
+            if account.law is None:
+                raise NoInvariant(account.why_no("law"))
+            return cls(account.domain, account.law)
+        y = points_inside(account.domain, "start", start, account.given_names)
+        return cls(account.domain, y)
+
+    @property
+    def rows(self) -> int | None:
+        """The number of particles, if the start fixes it."""
+        per_particle = isinstance(self.source, np.ndarray) and self.source.ndim == 2
+        return len(np.asarray(self.source)) if per_particle else None
+
+    def only(self, rows: slice) -> Self:
+        """Without the rows of other particles."""
+        if self.rows is None:
+            return self
+        return attrs.evolve(self, source=np.asarray(self.source)[rows], first=rows.start)
+
+    def reader(self, seed: int) -> Callable[[range], Array]:
+        """Past the last of the caller's rows, it repeats that row."""
+        source = self.source
+        if isinstance(source, np.ndarray):
+            rows, first = np.atleast_2d(source), self.first
+
+            def from_rows(span: range) -> Array:
+                given = rows[span.start - first : span.stop - first] if source.ndim == 2 else rows
+                y = np.empty((len(span), rows.shape[1]), order="F")
+                y[: len(given)], y[len(given) :] = given, given[-1]
+                return y
+
+            return from_rows
+
+        # Neighbouring blocks of particles share a block of draws.
+        draws = lru_cache(maxsize=8)(partial(_draw, source, self.domain, seed))
+
+        def from_law(span: range) -> Array:
+            first, offset = divmod(span.start, LAW_BLOCK)
+            y = np.concatenate([draws(i) for i in range(first, (span.stop - 1) // LAW_BLOCK + 1)])
+            return y[offset : offset + len(span)]
+
+        return from_law
+
+
+def _draw(law: Law, domain: Domain, seed: int, block: int) -> Array:
+    rng = block_generator(seed, Purpose.START, block)
+    draws = np.asarray(call_hook(law, "rvs", LAW_BLOCK, rng=rng))
+    name = f"{type(law).__name__}.rvs({LAW_BLOCK})"
+    if draws.ndim != 2 or len(draws) != LAW_BLOCK:
+        raise InputError(f"{name} gave shape {draws.shape}: it must give (size, K).")
+    return points_inside(domain, name, draws)

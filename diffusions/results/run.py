@@ -1,0 +1,53 @@
+"""`Run`, and reading one back from a file."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from diffusions.errors import InputError
+from diffusions.results import csv, netcdf
+from diffusions.results.record import Record
+
+_WRITERS = {".nc": netcdf.write, ".csv": csv.write}
+RESULT_TYPES = tuple(_WRITERS)
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Run(Record):
+    """What `simulate` returns. T is the number of recorded times."""
+
+    def to_xarray(self) -> Any:
+        """Everything, as an `xarray.Dataset` with named dimensions."""
+        return netcdf.to_dataset(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Everything to a .nc file, which `load` reads back, or the moments to a .csv file."""
+        write_results({self.setup.kind: self}, Path(path))
+
+    def __repr__(self) -> str:
+        return (
+            f"Run(particles={self.particles}, steps={self.steps}, backend={self.backend!r}, "
+            f"boundary_events={self.boundary_events}, seed={self.seed})"
+        )
+
+
+def write_results(runs: Mapping[str, Run], path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"path = {path}: it must end in {' or '.join(RESULT_TYPES)}.")
+    _WRITERS[path.suffix.lower()](runs, path)
+
+
+def load(path: str | PathLike[str]) -> Run:
+    """The run in a NetCDF file that `Run.save` or the command wrote."""
+    runs = load_all(path)
+    if len(runs) > 1:
+        raise InputError(f"{path} holds {len(runs)} runs: use load_all.")
+    return next(iter(runs.values()))
+
+
+def load_all(path: str | PathLike[str]) -> dict[str, Run]:
+    """All the runs in a NetCDF file, by their titles."""
+    return {title: Run(**fields) for title, fields in netcdf.read(Path(path)).items()}

@@ -1,0 +1,60 @@
+"""The NumPy functions that can be run on arrays of nodes.
+
+Many others would run too, but mean something else there: np.nan_to_num, for one, does nothing to
+an array of objects. So a function that is not listed is refused.
+"""
+
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+
+def _named(names: str) -> frozenset[Any]:
+    """Those that this version of NumPy has."""
+    known = (name for name in names.split() if "." in name or hasattr(np, name))
+    return frozenset(attrgetter(name)(np) for name in known)
+
+
+QUESTIONS = _named("shape ndim size result_type iscomplexobj isrealobj")
+"""Their answers do not depend on the values."""
+
+MOVES = _named(
+    "append array_split atleast_1d atleast_2d atleast_3d block broadcast_arrays broadcast_to "
+    "column_stack compress concatenate copy delete diag diagflat diagonal dsplit dstack "
+    "expand_dims flip fliplr flipud hsplit hstack matrix_transpose meshgrid moveaxis ravel real "
+    "repeat reshape resize roll rollaxis rot90 split squeeze stack swapaxes take take_along_axis "
+    "tile transpose tril triu unstack vsplit vstack linalg.diagonal linalg.matrix_transpose "
+    "lib.stride_tricks.sliding_window_view"
+)
+"""They only rearrange entries."""
+
+SUMS = _named(
+    "sum dot inner einsum tensordot trace vdot mean average linalg.matmul linalg.multi_dot "
+    "linalg.tensordot linalg.trace"
+)
+"""They add to 0, and so never give -0."""
+
+_WHOLE_ARITHMETIC = SUMS | _named(
+    "prod cumsum cumprod cumulative_sum cumulative_prod diff outer kron linalg.outer"
+)
+_FOR_FLOATS = _named(
+    "apply_along_axis convolve copyto correlate cross ediff1d fill_diagonal gradient insert "
+    "linspace pad polyval put put_along_axis trapezoid vander linalg.cross linalg.matrix_power"
+)
+
+FUNCTIONS_FOR = {
+    "b": MOVES,
+    "i": MOVES | _WHOLE_ARITHMETIC,
+    "f": MOVES | _WHOLE_ARITHMETIC | _FOR_FLOATS,
+}
+"""By the kind of their result: truth values, integers or floats."""
+FUNCTIONS = QUESTIONS | FUNCTIONS_FOR["f"]
+
+ON_TRUTH_VALUES = {"add": "logical_or", "matmul": "matmul of truth values"}
+"""What these ufuncs are when their result is a truth value."""
+
+METHODS_THAT_ARE_FUNCTIONS = (
+    *("all", "any", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
+    *("prod", "ravel", "repeat", "squeeze", "sum", "swapaxes", "take", "trace"),
+)
