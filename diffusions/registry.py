@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from typing import Any
 
@@ -16,11 +16,13 @@ from diffusions import hooks
 from diffusions.errors import DiffusionsWarning, InputError, brief, describe, unknown
 from diffusions.integrators.base import Integrator, as_integrator
 from diffusions.model.diffusion import Diffusion
+from diffusions.recent import Recent
 from diffusions.theory.account import Account
 
 DISTRIBUTION = "bounded-diffusions"
 __version__ = metadata.version(DISTRIBUTION)
 _BY_HAND = "df.register"
+_best = Recent[Callable[..., Diffusion]]()
 
 
 @attrs.frozen
@@ -136,19 +138,27 @@ def parameter_names(kind: str) -> list[str]:
 
 def parameters_of(process: Diffusion) -> dict[str, Any] | None:
     """Arguments that give this very process again, with no rounding in its law."""
-    fallback = None
+    candidates: dict[Callable[..., Diffusion], dict[str, Any]] = {}
     for constructor in _constructors_of(type(process)):
-        # A process need not have its parameters as attributes, nor a law that works.
+        # A process need not have its parameters as attributes.
         with suppress(Exception):
             values = {name: np.asarray(getattr(process, name)) for name in _parameters(constructor)}
-            if any(value.dtype.kind not in "biufU" for value in values.values()):
-                continue
-            plain = {name: value.tolist() for name, value in values.items()}
-            fallback = fallback or plain
-            again = constructor(**plain)
-            if again == process and Account(again).law == Account(process).law:
-                return plain
-    return fallback
+            if all(value.dtype.kind in "biufU" for value in values.values()):
+                candidates[constructor] = values
+
+    def plain(constructor: Callable[..., Diffusion]) -> dict[str, Any]:
+        return {name: value.tolist() for name, value in candidates[constructor].items()}
+
+    def rebuilds(constructor: Callable[..., Diffusion]) -> bool:
+        with suppress(Exception):
+            again = constructor(**plain(constructor))
+            return again == process and Account(again).law == Account(process).law
+        return False
+
+    if not candidates:
+        return None
+    key = (*candidates, *(v.tobytes() for values in candidates.values() for v in values.values()))
+    return plain(_best.get(key, lambda: next(filter(rebuilds, candidates), next(iter(candidates)))))
 
 
 def usages(kind: str) -> list[str]:
@@ -194,6 +204,7 @@ def _constructors_of(cls: type[Diffusion]) -> list[Callable[..., Diffusion]]:
     return [cls, *filter(inspect.ismethod, (getattr(cls, name) for name in names))]
 
 
+@lru_cache(maxsize=256)
 def _parameters(constructor: Callable[..., Diffusion]) -> dict[str, inspect.Parameter]:
     """One whose name begins with an underscore is the class's own affair."""
     parameters = inspect.signature(constructor).parameters

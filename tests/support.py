@@ -56,6 +56,12 @@ def plan_for(process, integrator, start, **options):
     return Plan.of(Method.of(Account.of(process), integrator), start, **options)
 
 
+def long_and_quick(quick, long):
+    """Cases for a test. `make test` runs the quick ones, and `make validate` the long ones."""
+    cases = (case if isinstance(case, tuple) else (case,) for case in long)
+    return [*quick, *(pytest.param(*case, marks=pytest.mark.long) for case in cases)]
+
+
 def corners(domain):
     """The vertices of a simplex or two of a box, and points on the faces between them."""
     if isinstance(domain, df.Box):

@@ -70,7 +70,7 @@ def run(
                     checkpoint=checkpoints and checkpoints / f"run-{number}.npz",
                     checkpoint_every=every,
                 )
-            warn(boundary_advice(plan, result), title)
+            warn(boundary_advice(plan, result, kernel.boundary.absorbing), title)
             results.append(
                 {
                     "label": member.label,

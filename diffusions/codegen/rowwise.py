@@ -11,21 +11,22 @@ from diffusions.arguments import Array
 from diffusions.codegen import machine
 from diffusions.codegen.builder import F64, I64, Code
 from diffusions.codegen.program import Program, Rows
-from diffusions.symbolic.function import require_agreement, trace
-from diffusions.symbolic.graph import Untraceable
+from diffusions.symbolic.function import Function, require_agreement, trace
+from diffusions.symbolic.graph import Untraceable, as_number
 
-# Any more instructions would take longer to compile than they save.
+# Any more operations would take longer to compile than they save.
 _LONGEST = 3000
 
 
-def compiled_if_possible(
-    function: Callable[[Array], Array], probes: Array
-) -> Callable[[Array], Array]:
-    """The same map from (n, inputs) to (n, outputs), as machine code if it can be traced."""
+def compiled(function: Function) -> Callable[[Array], Array]:
+    """As machine code that maps (n, inputs) to (n, outputs)."""
     constants: list[float] = []
-    lanes = machine.host().lanes
+    function = Function(function.inputs, list(map(as_number, function.outputs)))
+    program, lanes = Program.of(function, constants), machine.host().lanes
+    code = machine.compile_source(_Rowwise(program, len(function.inputs[0]), lanes), machine.host())
+    numbers = np.array(constants)
 
-    def compiled(rows: Array) -> Array:
+    def run(rows: Array) -> Array:
         n = len(rows)
         width = n + -n % lanes
         inputs, outputs = np.ones((rows.shape[1], width)), np.empty((len(program.outputs), width))
@@ -33,19 +34,25 @@ def compiled_if_possible(
         code(inputs=inputs, outputs=outputs, constants=numbers, width=width)
         return outputs[:, :n].T
 
+    return run
+
+
+def compiled_if_possible(
+    function: Callable[[Array], Array], probes: Array
+) -> Callable[[Array], Array]:
+    """The same map, as machine code if it can be traced."""
     try:
-        program = Program.of(trace(function, probes.shape[1]), constants)
-        if len(program.instructions) > _LONGEST:
+        traced = trace(function, probes.shape[1])
+        if len(traced.nodes) > _LONGEST:
             return function
-        code = machine.compile_source(_Rowwise(program, probes.shape[1], lanes), machine.host())
-        numbers = np.array(constants)
+        code = compiled(traced)
         with np.errstate(all="ignore"):
             expected = function(probes)
-        for found, direct in zip(compiled(probes).T, expected.T, strict=True):
+        for found, direct in zip(code(probes).T, expected.T, strict=True):
             require_agreement(found, direct, rounding=1e-9)
     except Untraceable:
         return function
-    return compiled
+    return code
 
 
 @attrs.frozen(cache_hash=True)

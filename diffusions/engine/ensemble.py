@@ -65,13 +65,12 @@ class Ensemble:
         plan = attrs.evolve(plan, start=Start(account.domain, y), recording=Recording(final=False))
         self._plan, self._kernel = plan, kernel_for(plan)
         spans = list(spans_of(plan, self._kernel))
-        self._threads = thread_count(threads, spans)
-        if len(spans) > 1 and not plan.method.is_sampler:
+        if not (plan.in_one_block or plan.method.is_sampler):
             # A scheme's paths do not depend on the blocks, and few blocks make an advance cheap.
-            shares = max(1, min(self._threads, len(y) // _WORTH_A_THREAD))
+            shares = thread_count(threads, range(max(1, len(y) // _WORTH_A_THREAD)))
             edges = np.linspace(0, len(y), shares + 1).astype(int).tolist()
             spans = list(starmap(range, pairwise(edges)))
-        self._threads = min(self._threads, len(spans))
+        self._threads = thread_count(threads, spans)
         self._blocks = self._blocks_on_y(spans)
 
     @property
@@ -98,8 +97,9 @@ class Ensemble:
         if self._broken:
             raise SimulationError("An earlier advance stopped halfway. Make a new Ensemble from y.")
         # Only a new trace can tell whether a number that the hooks read has changed.
-        now = attrs.evolve(self._plan.method, account=Account(self.process))
-        if now.identity is None or now.identity != self._plan.method.identity:
+        then = self._plan.method
+        now = attrs.evolve(then, account=Account(self.process))
+        if not then.is_traced or now.identity != then.identity:
             self._follow(now.account, quietly=self.backend == "numpy")
         self._admit()
         if not steps:

@@ -101,5 +101,5 @@ def simulate(
         checkpoint_every=checkpoint_every,
         label=name_of(process) if progress else None,
     )
-    warn(boundary_advice(plan, run))
+    warn(boundary_advice(plan, run, kernel.boundary.absorbing))
     return run

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -77,13 +77,18 @@ class Equation:
         return result
 
     def read(self, function: Any, *others: Array | float) -> Reading:
-        """Of a function of the states, and of arguments like `others`, which have five rows."""
-        y = points.interior_points(self.domain, 5)
-        return Reading.of(function, [y, *others], lambda: points.near_corners(self.domain, 1e-3, 8))
+        """Of a function of the states, and of arguments like `others`, which suit `samples`."""
+        extremes = partial(points.near_corners, self.domain)
+        return Reading.of(function, [self.samples, *others], extremes)
+
+    @cached_property
+    def samples(self) -> Array:
+        """A few states. Their number is unlike K and M, so that no axis can pass for another."""
+        return points.interior_points(self.domain, min({3, 4, 5} - {self.dim, self.noise_dim}))
 
     @cached_property
     def readings(self) -> Mapping[str, Reading]:
-        dW = self.increments(5)
+        dW = self.increments(len(self.samples))
         return {"drift": self.read(self.drift), "noise": self.read(self.noise, dW)}
 
     def increments(self, count: int) -> Array:

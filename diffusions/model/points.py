@@ -117,7 +117,7 @@ def onto_face(domain: Domain, y: Array, face: int) -> Array:
     return exact_parts(np.cumsum(parts, axis=-1))
 
 
-def near_corners(domain: Domain, depth: float, most: int) -> Array:
+def near_corners(domain: Domain, depth: float, most: int = 8) -> Array:
     """Points this share of the way to the center from some corners: of a box, two opposite ones,
     and those next to the lowest.
     """

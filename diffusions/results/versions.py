@@ -22,7 +22,7 @@ def in_use() -> Versions:
 
 def joined(*several: Mapping[str, Sequence[str]]) -> Versions:
     return {
-        name: tuple(dict.fromkeys(version for one in several for version in one[name]))
+        name: (*dict.fromkeys(version for one in several for version in one[name]),)
         for name in PACKAGES
     }
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -19,7 +20,7 @@ from diffusions.symbolic import vocabulary
 from diffusions.symbolic.graph import Graph, Untraceable, as_condition, as_number
 from diffusions.symbolic.zeros import size_bounds
 
-_FLOAT = np.dtype(np.float64)
+_FLOAT, _NODES = np.dtype(np.float64), attrgetter("nodes")
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -32,12 +33,14 @@ class Traced(NDArrayOperatorsMixin):
         """From numbers, nodes, traced arrays, or any nesting of them."""
         if isinstance(value, Traced):
             return value
+        if type(value) in (int, float):
+            return cls(graph, graph.constant(value), np.dtype(type(value)))
         array = np.asarray(value)
         if array.dtype == object:
             # In place, so that a view stays a view.
             lift = np.frompyfunc(graph.lift, 1, 1)
-            return cls(graph, lift(array, out=array) if array.flags.writeable else lift(array))
-        if array.dtype.kind not in "biuf":
+            return cls(graph, lift(array, out=array) if array.flags.writeable else array)
+        if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
             graph.refuse(f"an array of {array.dtype}")
         content = array.tobytes()
         nodes = np.empty(array.shape, dtype=object)
@@ -56,8 +59,14 @@ class Traced(NDArrayOperatorsMixin):
         mask = options.pop("where", True) if method == "__call__" else True
         if "casting" in options or "signature" in options:
             self.graph.refuse(f"{name} with a casting rule")
-        dtype = getattr(ufunc, method)(*map(_stand_in, inputs), **options).dtype
         operands = [Traced.of(self.graph, value) for value in inputs]
+        dtype = _FLOAT
+        is_plain = ufunc in vocabulary.ARITHMETIC and _FLOAT in (
+            operands[0].dtype,
+            operands[-1].dtype,
+        )
+        if options or not is_plain:
+            dtype = getattr(ufunc, method)(*map(_stand_in, inputs), **options).dtype
         if options.pop("dtype", None) is not None:
             self._require_lossless(operands, dtype)
         if dtype.kind == "b":
@@ -68,7 +77,7 @@ class Traced(NDArrayOperatorsMixin):
             nodes = ufunc(*(operand._numbers() for operand in operands), **options) + 0
         else:
             function = self._elementwise(name, ufunc.nin)
-            nodes = getattr(function, method)(*(operand.nodes for operand in operands), **options)
+            nodes = getattr(function, method)(*map(_NODES, operands), **options)
             nodes = nodes + 0 if (name, method) == ("add", "reduce") else nodes
         result = self._typed(nodes, dtype)
         if out is None:
@@ -91,7 +100,15 @@ class Traced(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if self.dtype != _FLOAT:
             self.graph.refuse("np.array of truth values or integers (np.stack can be traced)")
+        self.graph.was_unwrapped = True
         return np.array(self.nodes, dtype=dtype, copy=copy)
+
+    def __pow__(self, exponent: Any) -> Traced:
+        result: Any = np.power(self, exponent)
+        if self.dtype == _FLOAT:
+            return cast(Traced, result)
+        # NumPy's operator takes short cuts, which can give another type than np.power does.
+        return self._typed(result.nodes, (_stand_in(self) ** _stand_in(exponent)).dtype)
 
     def __getitem__(self, index: Any) -> Traced:
         return Traced(self.graph, self.nodes[self._plain(index)], self.dtype)
@@ -115,9 +132,9 @@ class Traced(NDArrayOperatorsMixin):
     def __float__(self) -> float:
         return float(self.nodes.flat[0])
 
+    shape, ndim, size = (property(attrgetter(f"nodes.{a}")) for a in ("shape", "ndim", "size"))
+
     def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "ndim", "size"):
-            return getattr(self.nodes, name)
         if name in vocabulary.METHODS_THAT_ARE_FUNCTIONS:
             return partial(getattr(np, name), self)
         if name in ("T", "mT"):
@@ -171,7 +188,7 @@ class Traced(NDArrayOperatorsMixin):
         return wrap(function(*unwrap(args), **options))
 
     def _typed(self, nodes: Any, dtype: np.dtype[Any]) -> Traced:
-        if self._allowed(dtype).kind == "b":
+        if dtype is not _FLOAT and self._allowed(dtype).kind == "b":
             nodes = np.frompyfunc(lambda node: as_condition(self.graph.lift(node)), 1, 1)(nodes)
         elif dtype.kind == "i":
             # Unlike a float, an integer has no -0, and wraps around when it grows too large.
@@ -201,7 +218,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def _plain(self, index: Any) -> Any:
         parts = index if isinstance(index, tuple) else [index]
-        if any(isinstance(part, Traced) for part in parts):
+        if Traced in map(type, parts):
             self.graph.refuse("an index or mask that depends on the state (np.where can be traced)")
         return index
 
@@ -241,7 +258,9 @@ def _clip(like: Traced, a: Any, a_min: Any = None, a_max: Any = None, **bounds: 
     low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
     if bounds:
         raise Untraceable
-    a = np.copy(a) if low is None else np.maximum(a, low)
+    # All three decide the type together.
+    a = Traced.of(like.graph, a).astype(np.clip(*_stand_in([a, low, high])).dtype)
+    a = a if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 
 

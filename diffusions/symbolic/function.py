@@ -150,7 +150,9 @@ def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None
     """A trace runs the code once. Code that draws random numbers or keeps state would fool it."""
     finite = np.isfinite(direct)
     tolerance = 1e-9 * np.max(np.abs(direct[finite]), initial=0) + rounding
-    if traced.shape != direct.shape or not np.all(np.abs(traced - direct)[finite] <= tolerance):
+    if traced.shape != direct.shape or not np.all(
+        abs(traced[finite] - direct[finite]) <= tolerance
+    ):
         raise Untraceable(
             "code whose trace gives other values than NumPy does (it may count the particles, "
             "draw random numbers or keep state)"

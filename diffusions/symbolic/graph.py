@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from typing import NoReturn, TypeAlias
+from typing import TYPE_CHECKING, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -30,6 +30,7 @@ PRIMITIVES = frozenset(
 
 
 _LARGEST_MULTIPLIED_POWER = 16
+_INDEX = operator.attrgetter("index")
 
 
 class Untraceable(Exception):
@@ -93,11 +94,9 @@ class Node:
             "into an array that was not made with empty_like or zeros_like)"
         )
 
-    def __getattr__(self, name: str) -> Callable[..., Node]:
-        # On an array of objects, np.sqrt calls each object's sqrt method.
-        if name in PRIMITIVES or name in _COMPOSITES:
-            return partial(self.graph.apply, name, self)
-        raise AttributeError(name)
+    if TYPE_CHECKING:  # The end of this file gives a node a method for each operation.
+
+        def __getattr__(self, name: str) -> Callable[..., Node]: ...
 
     @property
     def is_zero(self) -> bool:
@@ -110,6 +109,8 @@ class Graph:
     def __init__(self, *, is_algebraic: bool = False) -> None:
         self.is_algebraic = is_algebraic
         self.refusal: str | None = None
+        self.was_unwrapped = False
+        """Whether nodes got into a plain array of objects, where any function runs on them."""
         self.nodes: dict[Hashable, Node] = {}
         self.zero = self._node("constant", key="zero", value=0.0)
         self.one = self._node("constant", key="one", value=1.0)
@@ -142,7 +143,7 @@ class Graph:
 
     def apply(self, op: str, *operands: Operand) -> Node:
         """The result of the NumPy function called `op`."""
-        args = [self.lift(operand) for operand in operands]
+        args = list(map(self.lift, operands))
         if op in _COMPOSITES:
             return _COMPOSITES[op](*args)
         if op not in PRIMITIVES:
@@ -166,7 +167,7 @@ class Graph:
         return self._node(op, *args)
 
     def _node(self, op: str, *args: Node, key: Hashable = None, value: float | None = None) -> Node:
-        identity = (op, key, *[arg.index for arg in args])
+        identity = (op, key, *map(_INDEX, args))
         node = self.nodes.get(identity)
         if node is None:
             node = self.nodes[identity] = Node(self, op, args, key, value)
@@ -183,7 +184,9 @@ class Graph:
         if a.value is None and b.value is None:
             return None
         if op == "power" and b.value is not None:
-            return _small_power(a, b.value)
+            # NumPy takes a root for a lone exponent of 0.5, but not for one in an array.
+            is_listed_half = b.value == 0.5 and isinstance(b.key, tuple)
+            return _small_power(_as_base(a) if is_listed_half else a, b.value)
         if op == "subtract" and b.is_zero:
             return a
         if op in ("subtract", "divide") and a.is_zero and self.is_algebraic:
@@ -246,6 +249,11 @@ def _is_power_of_two(number: float) -> bool:
     return math.frexp(number)[0] == 0.5 and 1e-300 < number < 1e300
 
 
+def _as_base(x: Node) -> Node:
+    """Unlike a root, a fractional power is the same at -0 and at -inf as at 0 and at inf."""
+    return x if x.graph.is_algebraic else where(x == -math.inf, math.inf, x + 0)
+
+
 def _small_power(base: Node, exponent: float) -> Node | None:
     if exponent == 0:
         return base.graph.one
@@ -253,9 +261,8 @@ def _small_power(base: Node, exponent: float) -> Node | None:
         return base.sqrt()
     if exponent == 1:
         return base
-    if exponent in (1.5, -0.5) and not base.graph.is_algebraic:
-        # Unlike a root, these powers are the same at -0 and at -inf as at 0 and at inf.
-        base = where(base == -math.inf, math.inf, base + 0)
+    if exponent in (1.5, -0.5):
+        base = _as_base(base)
     if exponent in (1.5, 2, 3, 4):
         return base ** (exponent - 1) * base
     if exponent in range(5, _LARGEST_MULTIPLIED_POWER + 1):
@@ -268,7 +275,8 @@ def _extreme(loses: Callable[[Node, Node], Node], a: Node, b: Node) -> Node:
     """NaN wins, as in NumPy. A tie goes to the variable, so its derivative holds on a face."""
     if a.value is not None:
         a, b = b, a
-    return where(loses(a, b) | (b != b), b, a)
+    is_number = b.value is not None and b.value == b.value
+    return where(loses(a, b) if is_number else loses(a, b) | (b != b), b, a)
 
 
 _COMPOSITES: dict[str, Callable[..., Node]] = {
@@ -279,7 +287,7 @@ _COMPOSITES: dict[str, Callable[..., Node]] = {
     "bitwise_and": operator.and_,
     "bitwise_or": operator.or_,
     "invert": lambda x: x.logical_not(),
-    "float_power": operator.pow,
+    "float_power": lambda x, y: (_as_base(x) if y.value == 0.5 else x) ** y,
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
@@ -292,3 +300,12 @@ _COMPOSITES: dict[str, Callable[..., Node]] = {
     "isfinite": lambda x: abs(x) < math.inf,
     "expit": lambda x: 1 / (1 + (-x).exp()),
 }
+
+
+def _method(op: str) -> Callable[..., Node]:
+    return lambda node, *others: node.graph.apply(op, node, *others)
+
+
+# On an array of objects, np.sqrt calls each object's sqrt method.
+for _op in (*PRIMITIVES, *_COMPOSITES):
+    setattr(Node, _op, _method(_op))

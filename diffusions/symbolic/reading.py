@@ -2,49 +2,84 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.symbolic.function import Function, require_agreement, trace_particles
+from diffusions.symbolic.function import Function, Signature, require_agreement, trace_particles
 from diffusions.symbolic.graph import Untraceable
 from diffusions.symbolic.zeros import without_idle_zeros
 
 _CROWD = 60
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Reading:
-    graph: Function | None
-    """Of one particle. If there is one, it proves that particles do not affect each other."""
-    obstacle: str | None
-    """Why there is no graph."""
-    mixes_particles: bool
-    """Whether a particle's result was seen to depend on more than its own row."""
+    function: Callable[..., Any]
+    samples: Sequence[Array | float]
+    """Some arguments to try: rows (n, width), of which the first are states, or numbers."""
+    extremes: Callable[[float], Array]
+    """Gives states that are far apart, at a depth inside the domain."""
+    _traced: Function | None
+    _refusal: str | None
 
     @classmethod
     def of(
         cls,
         function: Callable[..., Any],
         samples: Sequence[Array | float],
-        extremes: Callable[[], Iterable[Array]],
+        extremes: Callable[[float], Array],
     ) -> Self:
-        """`samples` are some arguments to try: rows (n, width), of which the first are states,
-        or numbers. `extremes` gives states that are far apart.
-        """
-        with np.errstate(all="ignore"):
-            direct = _called(function, samples)
-            try:
-                widths = [np.shape(sample)[-1] if np.ndim(sample) else None for sample in samples]
-                particles = list(map(_by_itself, trace_particles(function, widths, 2)))
-                if particles[0] is None or particles[1] is None:
-                    return cls(None, "the states of other particles", mixes_particles=True)
-                require_agreement(particles[0](*samples), direct)
-                return cls(particles[0], None, mixes_particles=False)
-            except Untraceable as obstacle:
-                return cls(None, str(obstacle), _probe(function, samples, direct, extremes()))
+        """It is traced on two particles, which shows whether one affects the other."""
+        widths = [np.shape(sample)[-1] if np.ndim(sample) else None for sample in samples]
+        try:
+            first, second = map(_by_itself, trace_particles(function, widths, 2))
+        except Untraceable as refusal:
+            return cls(function, samples, extremes, None, str(refusal))
+        is_alone = first is not None and second is not None
+        return cls(function, samples, extremes, first if is_alone else None, None)
+
+    @property
+    def signature(self) -> Signature | None:
+        """Of the trace, before it is verified: enough to see that the function has not changed."""
+        return None if self._traced is None else self._traced.signature
+
+    @property
+    def graph(self) -> Function | None:
+        """Of one particle. If there is one, it proves that particles do not affect each other."""
+        return None if self.obstacle else self._traced
+
+    @cached_property
+    def values(self) -> Array:
+        """What NumPy gives for the samples."""
+        return _called(self.function, self.samples)
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why there is no graph."""
+        if self._traced is None:
+            return self._refusal or "the states of other particles"
+        try:
+            require_agreement(self._traced(*self.samples), self.values)
+            if self._traced.inputs[0][0].graph.was_unwrapped:
+                # Such as np.nan_to_num, which does nothing there, and matters only on a face.
+                on_faces = _at(self.samples, self.extremes(0))
+                require_agreement(self._traced(*on_faces), _called(self.function, on_faces))
+        except Untraceable as refusal:
+            return str(refusal)
+        return None
+
+    @cached_property
+    def mixes_particles(self) -> bool:
+        """Whether a particle's result was seen to depend on more than its own row."""
+        if self._traced is None and self._refusal is None:
+            return True
+        return self.graph is None and _probe(
+            self.function, self.samples, self.values, self.extremes(1e-3)
+        )
 
 
 def _by_itself(particle: Function) -> Function | None:
@@ -81,6 +116,12 @@ def _probe(
     return False
 
 
+def _at(samples: Sequence[Array | float], y: Array) -> list[Array | float]:
+    """Arguments like the samples, for other states."""
+    return [y, *(np.resize(s, (len(y), np.shape(s)[-1])) if np.ndim(s) else s for s in samples[1:])]
+
+
 def _called(function: Callable[..., Any], samples: Sequence[Array | float]) -> Array:
-    result = function(*(np.copy(sample) if np.ndim(sample) else sample for sample in samples))
-    return np.asarray(result, dtype=float).reshape(len(np.asarray(samples[0])), -1)
+    with np.errstate(all="ignore"):
+        result = function(*(np.copy(sample) if np.ndim(sample) else sample for sample in samples))
+    return np.asarray(result, dtype=float)

@@ -51,6 +51,9 @@ FUNCTIONS_FOR = {
 """By the kind of their result: truth values, integers or floats."""
 FUNCTIONS = QUESTIONS | FUNCTIONS_FOR["f"]
 
+ARITHMETIC = _named("add subtract multiply divide negative sqrt maximum minimum")
+"""With a float64 among their arguments they give a float64, so NumPy need not be asked."""
+
 ON_TRUTH_VALUES = {"add": "logical_or", "matmul": "matmul of truth values"}
 """What these ufuncs are when their result is a truth value."""
 

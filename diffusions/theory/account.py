@@ -69,9 +69,7 @@ class Account(Equation):
 
     def require_shapes(self) -> None:
         """Refuse a process whose hooks NumPy would broadcast into nonsense."""
-        K, M = self.dim, self.noise_dim
-        # A count unlike K and M, so that no axis can pass for another.
-        y = interior_points(self.domain, min({2, 3, 4} - {K, M}))
+        y = self.samples
 
         def require(hook: str, result: Array, *allowed: tuple[int, ...]) -> None:
             if np.shape(result) not in allowed:
@@ -80,11 +78,11 @@ class Account(Equation):
                     f"shape {y.shape}: it must give {' or '.join(map(str, allowed))}."
                 )
 
-        with np.errstate(all="ignore"):
-            require("drift", self.drift(y), y.shape)
-            if any(written(self.process, "diffusion")):
-                require("diffusion", self.diffusion(y), y.shape, (*y.shape, M))
-            require("noise", self.noise(y, np.ones((len(y), M))), y.shape)
+        require("drift", self.readings["drift"].values, y.shape)
+        if any(written(self.process, "diffusion")):
+            with np.errstate(all="ignore"):
+                require("diffusion", self.diffusion(y.copy()), y.shape, (*y.shape, self.noise_dim))
+        require("noise", self.readings["noise"].values, y.shape)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -104,7 +104,7 @@ def _stay(equation: Equation, points: Array, normals: Array) -> Mask:
     """Whether all the points (faces, n, K) move only along their face, to rounding."""
     stay, K = np.ones(len(points), dtype=bool), equation.dim
     # Where particles affect each other, that must hold wherever the others are.
-    crowds = near_corners(equation.domain, 1e-3, 8) if equation.mixes_particles else [None]
+    crowds = near_corners(equation.domain, 1e-3) if equation.mixes_particles else [None]
     for move in (equation.drift, lambda y: equation.noise(y, equation.increments(len(y)))):
         for state in crowds:
             if not stay.any():

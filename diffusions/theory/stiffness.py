@@ -55,14 +55,13 @@ def overshoot_bias(account: Account, start: Array, dt: float) -> float:
     """What clipping a Gaussian step adds to a particle's distance from an absorbing face, as a
     share of its distance at the `start` (n, K). The chance of escape is off by about as much.
 
-    Where the variance across the face is c x, the last step overshoots by about c dt / 3.
+    Where the variance across the face is c x, clipping adds about 0.75 c dt in all, as measured on
+    Wright-Fisher. From the middle, what the opposite face adds cancels that.
     """
-    if not account.absorbing:
-        return 0
     faces, y = list(account.absorbing), start[np.linspace(0, len(start) - 1, _POINTS).astype(int)]
     x = account.domain.margins(y)[:, faces]
     dW = np.random.default_rng(0).normal(0, dt**0.5, (len(y), account.noise_dim))
     with np.errstate(all="ignore"):
         move = account.domain.margins(y + account.noise(y, dW))[:, faces] - x
-        shares = np.sum(move**2 / x, axis=0, where=x > 0) / x.sum(axis=0) / 3
+        shares = 0.75 * np.sum(move**2 / x * (1 - 2 * x), axis=0, where=x > 0) / x.sum(axis=0)
     return float(np.max(shares, initial=0, where=np.isfinite(shares)))

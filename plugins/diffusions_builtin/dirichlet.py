@@ -45,7 +45,7 @@ class Dirichlet(df.Diffusion):
     def omega(self) -> Array:
         return self._law.omega
 
-    @property
+    @cached_property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.b.size)
 

@@ -64,7 +64,7 @@ class GeneralizedDirichlet(df.Diffusion):
     def beta(self) -> Array:
         return self._law.beta
 
-    @property
+    @cached_property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.b.size)
 

@@ -61,7 +61,7 @@ class Jacobi(df.Diffusion):
     def omega(self) -> Array:
         return self._law.omega
 
-    @property
+    @cached_property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.pi.size - 1)
 

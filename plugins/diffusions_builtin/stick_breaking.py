@@ -1,5 +1,6 @@
 """The stick-breaking diffusion."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -36,7 +37,7 @@ class StickBreaking(df.Diffusion):
         """The coefficients are the parameters of the law."""
         return cls(*parameters.positive_vectors(alpha=alpha, beta=beta, kappa=kappa))
 
-    @property
+    @cached_property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.alpha.size)
 

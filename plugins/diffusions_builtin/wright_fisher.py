@@ -77,7 +77,7 @@ class WrightFisher(df.Diffusion):
         df.as_array("selection_coefficients", s, above=-1)
         return cls(4 * size * rates, 4 * size * s)
 
-    @property
+    @cached_property
     def domain(self) -> df.Simplex:
         return df.Simplex(self.omega.size - 1)
 

@@ -63,7 +63,7 @@ def test_the_interpreter_gives_the_bits_of_straight_line_code(monkeypatch, p):
         "rng": 1,
     }
     straight = df.simulate(p, np.zeros(3), **options)
-    monkeypatch.setattr(choice, "_kept", {})
+    monkeypatch.setattr(choice, "_kept", choice.Recent())
     monkeypatch.setattr(compiled_kernel, "_LONGEST_STEP", 0)
     monkeypatch.setattr(compiled_kernel, "_LONGEST_RESCUE", 0)
     assert_array_equal(df.simulate(p, np.zeros(3), **options).final, straight.final)

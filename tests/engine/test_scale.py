@@ -30,24 +30,20 @@ def test_streamed_histograms_and_higher_moments_are_those_of_the_paths(backend):
 
 
 def test_without_the_final_states_memory_does_not_grow_with_the_particles():
+    def run(particles):
+        options = {"t_end": 0.001, "dt": 0.001, "keep_final": False, "threads": 1, "rng": 1}
+        df.simulate(P, "invariant", particles=particles, **options)
+
     def peak(particles):
         tracemalloc.start()
         try:
-            df.simulate(
-                P,
-                "invariant",
-                t_end=0.001,
-                dt=0.001,
-                particles=particles,
-                keep_final=False,
-                threads=1,
-                rng=1,
-            )
+            run(particles)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    peak(10_000)
+    # Python keeps up to 2,000 spare tuples of each size. This many blocks fill those lists.
+    run(4_400_000)
     assert peak(4_400_000) < 1.1 * peak(1_100_000) < 1e7
 
 

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import diffusions as df
 from support import (
     ALL_KINDS,
     Custom,
+    assert_law,
+    assert_mean,
     assert_moments,
     corners,
     distance_limit,
@@ -112,3 +115,75 @@ def test_it_follows_the_drift_and_not_the_stated_law():
     )
     report = df.check(wrong, "bounded", particles=5000, dt=0.2, rng=1)
     assert "covariances" in [f.name for f in report.findings if f.verdict == "fail"]
+
+
+UNIT = df.Box([0], [1])
+
+
+def bounded(p, start, t_end, dt, **options):
+    return df.simulate(p, start, t_end=t_end, dt=dt, integrator="bounded", rng=1, **options)
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.002])
+@pytest.mark.parametrize("loudness", [0, 1e-9])
+def test_a_clock_keeps_time(dt, loudness):
+    """With a trace of noise, the clock is resampled."""
+    high = np.array([1, 10])
+    p = Custom(
+        df.Box([0, 0], high),
+        lambda y: [0.5, 1] - y * [1, 0],
+        lambda y: [0.3, loudness] * np.sqrt(y * (high - y)),
+    )
+    clock = bounded(p, [0.5, 0], 0.1, dt, particles=50).final[:, 1]
+    assert clock == pytest.approx(0.1, rel=1e-3 if loudness else 1e-12)
+
+
+def test_a_part_with_no_noise_follows_its_drift_on_a_simplex():
+    def sigma(y):
+        return np.sqrt(y * df.Simplex(2).parts(y)[..., 2:]) * [0.3, 0]
+
+    p = Custom(df.Simplex(2), lambda y: y * [0, -1], sigma)
+    assert bounded(p, [0.3, 0.4], 1, 0.1, particles=50).final[:, 1] == pytest.approx(0.4 / np.e)
+
+
+def test_constant_noise_leaves_the_face():
+    p = Custom(UNIT, lambda y: 1 - 2 * y, lambda y: np.full_like(y, 0.03))
+    variance = 0.03**2 * (1 - np.exp(-4)) / 4
+    assert_moments(bounded(p, [0], 1, 0.01).final, [(1 - np.exp(-2)) / 2], [[variance]])
+
+
+def test_noise_that_crosses_a_face_gets_the_boundary_rule():
+    p = Custom(UNIT, np.zeros_like, lambda y: np.full_like(y, 0.1))
+    with pytest.warns(df.DiffusionsWarning, match="left the domain"):
+        run = bounded(p, [0], 1, 0.1, boundary="reflect")
+    assert_mean(run.final, 0.1 * np.sqrt(2 / np.pi))
+    with pytest.raises(df.SimulationError, match="outside the domain"):
+        bounded(p, [0], 1, 0.1, boundary="raise")
+
+
+def test_a_root_at_one_face_is_resampled_though_the_other_is_open():
+    """Feller's process, with the invariant Gamma(0.3, 0.1), in a box that it never fills."""
+    p = Custom(df.Box([0], [50]), lambda y: 0.15 - 5 * y, np.sqrt)
+    law = stats.gamma(0.3, scale=0.1)
+    assert_law(bounded(p, law.rvs((5000, 1), random_state=0), 1, 0.02).final[:, 0], law.cdf)
+
+
+def test_noise_that_vanishes_fast_is_right_however_near_the_face():
+    p = Custom(UNIT, lambda y: y * (1 - y), lambda y: 0.5 * y * (1 - y))
+    y = bounded(p, [[0], *[[1e-15]] * 5000], 2, 0.01).final
+    assert y[0] == 0
+    # So near 0 it is a geometric Brownian motion. The step's bias in the rate is below dt.
+    assert_mean(np.log(y[1:] / 1e-15), 2 * (1 - 0.125), bias=2 * 0.01)
+
+
+def test_a_lost_allele_stays_lost_under_very_strong_selection():
+    p = df.create("wright-fisher", omega=[0, 0], selection=[1e6, 0])
+    with pytest.warns(df.DiffusionsWarning, match="far too large"):
+        assert not bounded(p, [0], 0.01, 1e-4).final.any()
+
+
+def test_a_dense_noise_without_roots_at_the_faces_is_refused():
+    fisher = typical("wright-fisher", 2)
+    p = Custom(fisher.domain, fisher.drift, lambda y: fisher.diffusion(y) * y[..., :1, None])
+    with pytest.raises(df.InputError, match=r"square root.*at y1 = 0 it does not"):
+        bounded(p, [0.3, 0.3], 1, 0.1)

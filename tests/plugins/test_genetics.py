@@ -154,3 +154,12 @@ def test_buris_flies():
         z = (observed - model.mean(axis=1)) / np.maximum(model.std(axis=1) / 107**0.5, 1e-9)
         print(name, *(np.round(v, 3) for v in (observed, model.mean(axis=1), z)), sep="\n")
         assert np.abs(z).max() < z_limit(3 * 19)
+
+
+@pytest.mark.parametrize("integrator", ["euler-maruyama", "milstein-diagonal"])
+@pytest.mark.parametrize(("start", "s"), [(0.001, 0.001), (0.999, -0.001)])
+def test_gaussian_steps_from_a_single_copy_warn_that_too_many_fix(integrator, start, s):
+    options = {"effective_size": 500, "mutation_rates": [0, 0], "selection_coefficients": [s, 0]}
+    p = df.create("wright-fisher", **options)
+    with pytest.warns(df.DiffusionsWarning, match=r"too close to a face that absorbs.*'bounded'"):
+        df.simulate(p, [start], t_end=12, dt=0.02, integrator=integrator, rng=1)

@@ -48,7 +48,7 @@ def run_on_cluster(client: Any, driver: Driver, seed: int) -> Tally:
         driver.show(part.span.stop * plan.grid.steps)
         return tally
 
-    tasks = map(task, _grouped(plan, driver.kernel.spans(plan.particles), cluster_threads(client)))
+    tasks = map(task, _grouped(plan, driver.kernel.spans(plan), cluster_threads(client)))
     with closing(results_in_order(client, tasks)) as results:
         return reduce(Tally.merged, starmap(include, results))
 

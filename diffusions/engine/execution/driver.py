@@ -55,15 +55,15 @@ class Tally:
 
 def spans_of(plan: Plan, kernel: Kernel) -> Iterable[range]:
     """The indices of the particles in each block."""
-    return [range(plan.particles)] if plan.in_one_block else kernel.spans(plan.particles)
+    return [range(plan.particles)] if plan.in_one_block else kernel.spans(plan)
 
 
-def thread_count(threads: int | None, spans: Iterable[range]) -> int:
+def thread_count(threads: int | None, blocks: Iterable[object]) -> int:
     """By default the cores that this process may use, but no more than there are blocks."""
     if threads is None:
         affinity = getattr(os, "sched_getaffinity", None)
         threads = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return len(list(islice(spans, as_count("threads", threads))))
+    return len(list(islice(blocks, as_count("threads", threads))))
 
 
 class _Stopped(Exception):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from diffusions.arguments import Array
 from diffusions.engine.planning.grid import Window
+from diffusions.engine.planning.plan import Plan
 from diffusions.errors import SimulationError, brief
 from diffusions.integrators.boundary import Boundary
 from diffusions.results.statistics import Summary
@@ -99,17 +100,17 @@ class Kernel(ABC):
         return type(self), self.boundary.absorbing
 
     @abstractmethod
-    def block_end(self, first: int, particles: int) -> int:
+    def block_end(self, first: int, plan: Plan) -> int:
         """Where the block that begins at `first` ends, if there are enough particles.
 
         It must not depend on the threads, or the rounding of merged statistics would.
         """
 
-    def spans(self, particles: int) -> Iterator[range]:
+    def spans(self, plan: Plan) -> Iterator[range]:
         first = 0
-        while first < particles:
-            end = self.block_end(first, particles)
-            yield range(first, min(end, particles))
+        while first < plan.particles:
+            end = self.block_end(first, plan)
+            yield range(first, min(end, plan.particles))
             first = end
 
     @abstractmethod

@@ -1,19 +1,15 @@
 """Choosing a plan's kernel, and keeping compiled ones for the next run."""
 
-import threading
-from collections.abc import Hashable
-
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.kernels.numpy import SamplerKernel, SchemeKernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, warn
 from diffusions.integrators.boundary import Boundary
+from diffusions.recent import Recent
 from diffusions.registry import name_of
 from diffusions.symbolic.graph import Untraceable
 
-_MOST_KEPT = 16
-_kept: dict[Hashable, Kernel] = {}
-_lock = threading.Lock()
+_kept = Recent[Kernel]()
 
 
 def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
@@ -55,14 +51,4 @@ def _compiled(plan: Plan) -> Kernel:
         if reading.graph is None and (hook == "step" or "step" not in method.readings):
             raise Untraceable(f"{reading.obstacle}, in its {hook}")
     key = (method.identity, plan.boundary, host(), lanes_for(plan.particles))
-    with _lock:
-        kernel = _kept.pop(key, None)
-    kernel = kernel or CompiledKernel.of(
-        method, Boundary.of(plan.account, plan.boundary), plan.particles
-    )
-    if method.identity is not None:
-        with _lock:
-            _kept[key] = kernel
-            if len(_kept) > _MOST_KEPT:
-                del _kept[next(iter(_kept))]
-    return kernel
+    return _kept.get(key if method.is_traced else None, lambda: CompiledKernel.of(plan))

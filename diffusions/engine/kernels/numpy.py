@@ -11,6 +11,7 @@ from diffusions.engine import streams
 from diffusions.engine.kernels.base import Block, FatalStep, Kernel, Memory, Reader
 from diffusions.engine.planning.grid import Window
 from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError
 from diffusions.integrators.boundary import Boundary
 from diffusions.results.statistics import Summary
@@ -31,7 +32,7 @@ class SchemeKernel(_NumpyKernel):
     # Its many short NumPy calls would only fight over the GIL.
     threaded = False
 
-    def block_end(self, first: int, particles: int) -> int:
+    def block_end(self, first: int, plan: Plan) -> int:
         return first + 10_000
 
     def block(self, start: Reader, span: range, seed: int) -> Block:
@@ -39,12 +40,16 @@ class SchemeKernel(_NumpyKernel):
 
 
 class SamplerKernel(_NumpyKernel):
-    def block_end(self, first: int, particles: int) -> int:
-        # Large blocks spread the cost of NumPy's calls. The first ones are small, for small runs.
-        return {0: 1000, 1000: 10_000, 10_000: 20_000}.get(first, first + 20_000)
+    def block_end(self, first: int, plan: Plan) -> int:
+        return _sampler_block_end(first)
 
     def block(self, start: Reader, span: range, seed: int) -> Block:
         return _SamplerBlock(self, start, span, seed)
+
+
+def _sampler_block_end(first: int) -> int:
+    """Large blocks spread the cost of NumPy's calls. The first ones are small, for small runs."""
+    return {0: 1000, 1000: 10_000, 10_000: 20_000}.get(first, first + 20_000)
 
 
 class _NumpyBlock(Block):
@@ -133,7 +138,7 @@ class _SamplerBlock(_NumpyBlock):
     def __init__(self, kernel: SamplerKernel, start: Reader, span: range, seed: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
         # But spare particles would affect the others, where particles interact.
-        end = 0 if kernel.method.mixes_particles else kernel.block_end(span.start, span.stop)
+        end = 0 if kernel.method.mixes_particles else _sampler_block_end(span.start)
         full = start(range(span.start, max(end, span.stop)))
         super().__init__(kernel, kernel.boundary.trim(np.asfortranarray(full)), len(span))
         self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, span.start)

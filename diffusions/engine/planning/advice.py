@@ -4,18 +4,22 @@ import numpy as np
 
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import describe
+from diffusions.recent import Recent
 from diffusions.results.record import Record, boundary_share
 from diffusions.theory.stiffness import overshoot_bias, stiffness_advice
 
 _FREQUENT_SHARE, _NOTABLE_BIAS = 0.01, 0.05
 BETTER_AT_FACES = "Try the integrator 'bounded', or 'exact' if the process offers it."
+_judged = Recent[str | None]()
 
 
 def step_advice(plan: Plan) -> str | None:
     if plan.method.is_exact or not plan.method.needs_dt:
         return None
+    dt = float(plan.grid.dt.max())
     try:
-        return stiffness_advice(plan.account, float(plan.grid.dt.max()))
+        key = (plan.method.identity, dt) if plan.method.is_traced else None
+        return _judged.get(key, lambda: stiffness_advice(plan.account, dt))
     except Exception as error:
         # This looks at hooks and states that the run may never need, so the run goes on.
         return (
@@ -24,7 +28,7 @@ def step_advice(plan: Plan) -> str | None:
         )
 
 
-def boundary_advice(plan: Plan, run: Record) -> str | None:
+def boundary_advice(plan: Plan, run: Record, absorbing: tuple[int, ...]) -> str | None:
     remedy = "Try a smaller dt." if plan.method.is_sampler else BETTER_AT_FACES
     if boundary_share(run) > _FREQUENT_SHARE:
         return (
@@ -34,12 +38,13 @@ def boundary_advice(plan: Plan, run: Record) -> str | None:
         )
     # A particle leaves by an absorbing face only once, so few events can do much harm.
     start, share = plan.start.source, min(run.boundary_events / run.particles, 1)
-    if not share or not isinstance(start, np.ndarray):
+    if share < _NOTABLE_BIAS or not absorbing or not isinstance(start, np.ndarray):
         return None
     bias = share * overshoot_bias(plan.account, np.atleast_2d(start), float(plan.grid.dt.max()))
     if bias <= _NOTABLE_BIAS:
         return None
     return (
-        "The particles start close to a face that absorbs, and steps that overshot it were put "
-        f"back. That may raise the chance of not being lost there by {bias:.0%} of itself. {remedy}"
+        "For this dt, the particles start too close to a face that absorbs. Steps that overshoot "
+        "it are put back, and so too many particles escape it: chances of fixation are too high, "
+        f"{'several times over' if bias > 3 else 'by some per cent or more'}. {remedy}"
     )

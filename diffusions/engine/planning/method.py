@@ -68,16 +68,19 @@ class Method:
         account = self.account
         if self.is_sampler or type(self.integrator) in (EulerMaruyama, MilsteinDiagonal):
             return dict(account.readings)
-        step = account.read(self.step, 1e-12, 1e-6 * account.increments(5))
+        step = account.read(self.step, 1e-12, 1e-6 * account.increments(len(account.samples)))
         return {**account.readings, "step": step}
 
     @property
     def mixes_particles(self) -> bool:
         return any(reading.mixes_particles for reading in self.readings.values())
 
+    @property
+    def is_traced(self) -> bool:
+        return all(reading.graph for reading in self.readings.values())
+
     @cached_property
     def identity(self) -> Hashable | None:
-        """Methods with equal identities take the same steps. It needs every graph."""
-        graphs = [reading.graph.signature for reading in self.readings.values() if reading.graph]
-        is_traced = len(graphs) == len(self.readings)
-        return (type(self.integrator), self.account.domain, *graphs) if is_traced else None
+        """Traced methods with equal identities take the same steps."""
+        graphs = [reading.signature for reading in self.readings.values()]
+        return (type(self.integrator), self.account.domain, *graphs) if all(graphs) else None

@@ -82,7 +82,7 @@ class Plan:
         in a very large run, and for a sampler, whose draws depend on the blocks.
         """
         method, is_small = self.method, self.particles * self.account.dim <= _EASILY_HELD
-        is_unproven = method.identity is None and not method.is_sampler
+        is_unproven = not (method.is_traced or method.is_sampler)
         return method.mixes_particles or (is_unproven and is_small)
 
     def setup(self) -> Setup:

@@ -18,6 +18,7 @@ from diffusions.engine.kernels.compiled.noise import generator_rows
 from diffusions.engine.kernels.compiled.source import LARGEST_SUMMED_DIM, Source
 from diffusions.engine.planning.grid import TimeGrid, Window
 from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
 from diffusions.integrators.boundary import Boundary
 from diffusions.model.points import interior_points
 from diffusions.results.statistics import Summary
@@ -25,6 +26,8 @@ from diffusions.symbolic.function import require_agreement, trace
 
 # Instructions times particles in one call: some tens of milliseconds.
 _WORK_PER_CALL = 500_000_000
+# Less than this takes no longer than it takes to set a block up.
+_WORK_OF_A_BLOCK = 10_000_000
 # Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
 _LONGEST_STEP, _LONGEST_RESCUE = 6000, 300
 _SHORT_STEP, _LONG_STEP = 100, 2000
@@ -42,8 +45,9 @@ class CompiledKernel(Kernel):
     """Instructions in a step."""
 
     @classmethod
-    def of(cls, method: Method, boundary: Boundary, particles: int) -> Self:
+    def of(cls, plan: Plan) -> Self:
         """The same steps as NumPy takes, or `Untraceable`."""
+        method, boundary = plan.method, Boundary.of(plan.account, plan.boundary)
         K, M = method.account.dim, method.account.noise_dim
         constants: list[float] = []
         step = Program.of(trace(partial(_step, method, boundary), K, None, M), constants)
@@ -54,7 +58,7 @@ class CompiledKernel(Kernel):
             dim=K,
             noise_dim=M,
             draws=True,
-            lanes=_lanes_of_step(len(step.instructions), lanes_for(particles)),
+            lanes=_lanes_of_step(len(step.instructions), lanes_for(plan.particles)),
         )
         kernel = cls(boundary, source, np.array(constants), len(step.instructions))
         _require_same_step(kernel, method)
@@ -68,13 +72,14 @@ class CompiledKernel(Kernel):
     def layout(self) -> object:
         return self.source
 
-    def block_end(self, first: int, particles: int) -> int:
+    def block_end(self, first: int, plan: Plan) -> int:
         # Enough blocks to keep many cores busy, each large enough to be worth a call.
-        if particles <= 2048:
-            return first + max(32, 16 * -(-particles // 32))
-        return first + min(
-            max(64 * -(-particles // 4096), 512 if particles < 8192 else 1024), 16384
-        )
+        n, worth_a_call = plan.particles, _WORK_OF_A_BLOCK // (plan.grid.steps * (self.work + 20))
+        if n <= 2048:
+            size = max(32, 16 * -(-n // 32))
+        else:
+            size = max(64 * -(-n // 4096), 512 if n < 8192 else 1024)
+        return first + min(max(size, worth_a_call // 64 * 64), 16384)
 
     def steps_per_call(self, block_size: int) -> int:
         return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
