@@ -21,6 +21,10 @@ class NoInvariant(DiffusionsError):
     """The process has no invariant law, or does not give it."""
 
 
+class InvariantNotInherited(NoInvariant):
+    """A parent class gives one, which does not hold for its subclass."""
+
+
 class NoTransition(DiffusionsError):
     """The process does not give its exact transitions."""
 

@@ -5,7 +5,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from diffusions.errors import describe
+from diffusions.errors import InvariantNotInherited, describe
 from diffusions.harness.findings import Outcome, Skipped
 from diffusions.harness.formulas import faces, fokker_planck, hooks, law, moment_limit
 from diffusions.harness.runs import joint_law, moments, relaxation
@@ -46,6 +46,8 @@ def attempt(check: Callable[[Input], Outcome], given: Input) -> Outcome:
             return check(given)
     except Skipped as reason:
         return Outcome("skipped", str(reason))
+    except InvariantNotInherited as reason:
+        return Outcome("inconclusive", str(reason))
     except Exception as error:
         return Outcome("fail", describe(error))
 

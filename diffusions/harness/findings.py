@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 
 import attrs
 
+from diffusions.errors import InvariantNotInherited
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
 from diffusions.theory.account import Account
@@ -73,14 +74,19 @@ class Skipped(Exception):
 
 def stated_moments(account: Account) -> Moments:
     if account.moments is None:
-        raise Skipped(f"No invariant to check against. {account.why_no('moments')}")
+        raise _not_stated(account.why_no("moments"), "No invariant to check against. ")
     return account.moments
 
 
 def stated_law(account: Account) -> Law:
     if account.law is None:
-        raise Skipped(account.why_no("law"))
+        raise _not_stated(account.why_no("law"), "")
     return account.law
+
+
+def _not_stated(reason: Exception, opening: str) -> Exception:
+    # The author of a subclass may believe that the parent's invariant is being checked.
+    return reason if isinstance(reason, InvariantNotInherited) else Skipped(f"{opening}{reason}")
 
 
 def overall(verdicts: Iterable[Verdict]) -> Verdict:

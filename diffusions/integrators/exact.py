@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import NoTransition
 from diffusions.integrators.base import Draw, Drawn, Order, Sampler
 from diffusions.model.diffusion import Diffusion
 from diffusions.theory.account import Account
@@ -24,7 +23,7 @@ class Exact(Sampler):
     def stepper(self, process: Diffusion) -> Draw:
         account = Account.of(process)
         if (transition := account.transition) is None:
-            raise NoTransition(account.why_no("transition"))
+            raise account.why_no("transition")
         return lambda y, dt, rng: (transition(y, dt, rng), {})
 
     def order(self, process: Diffusion) -> Order:

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 
-from diffusions.errors import DiffusionsError, NoInvariant, NoTransition
+from diffusions.errors import DiffusionsError, InvariantNotInherited, NoInvariant, NoTransition
 from diffusions.model.equation import Equation
 
 if TYPE_CHECKING:
     from diffusions.model.diffusion import Diffusion
 
-_CLAIMS = {"invariant": NoInvariant, "invariant_moments": NoInvariant, "transition": NoTransition}
+_CLAIMS = ("invariant", "invariant_moments", "transition")
 _NOISES = ("diffusion", "noise")
 _EQUATION = ("domain", "noise_dim", "drift", *_NOISES)
 
@@ -132,9 +132,12 @@ class _Claim(_StandIn):
         return self.checked(process)
 
     def checked(self, process: Diffusion) -> Callable[..., Any]:
-        if reason := why_untrue(process, self.name):
-            raise _CLAIMS[self.name](reason)
-        return super().chosen(process)
+        inherited, reason = super().chosen(process), why_untrue(process, self.name)
+        if reason is None:
+            return inherited
+        if self.name == "transition":
+            raise NoTransition(reason)
+        raise InvariantNotInherited(reason) if _gives_one(inherited) else NoInvariant(reason)
 
 
 @attrs.frozen(eq=False)
@@ -187,6 +190,14 @@ def _overridden(process: Diffusion, parent: type) -> list[str]:
         is_hook = name in _EQUATION and not isinstance(theirs, NoneType | MemberDescriptorType)
         names += [name] if is_helper or is_hook else []
     return names
+
+
+def _gives_one(hook: Callable[[], object]) -> bool:
+    try:
+        hook()
+    except Exception as error:
+        return isinstance(error, InvariantNotInherited)
+    return True
 
 
 def _authors(cls: type, name: str) -> Iterator[type]:

@@ -66,7 +66,7 @@ class Record:
     """Pass it as `rng` to repeat the run."""
     setup: Setup
     """With `seed` and `backend`, all that repeats the run."""
-    versions: Versions = NOT_RECORDED
+    versions: Versions = attrs.field(factory=lambda: NOT_RECORDED)
     """Of this package and of the libraries on which the bits depend."""
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import repeat
 from operator import attrgetter
 from typing import Any, cast
 
@@ -154,16 +155,17 @@ class Traced(NDArrayOperatorsMixin):
     def _on_nodes(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         if function not in vocabulary.FUNCTIONS:
             raise Untraceable
-        dtype, operands = _FLOAT, list(_traced_among([*args, *kwargs.values()]))
+        operands, plain = list(_traced_among([*args, *kwargs.values()])), None
         asks = function in vocabulary.QUESTIONS
         if asks or kwargs.get("dtype") or any(operand.dtype != _FLOAT for operand in operands):
             plain = function(*_stand_in(args), **{k: _stand_in(v) for k, v in kwargs.items()})
             if asks:
                 return plain
-            (dtype,) = {a.dtype for a in (plain if isinstance(plain, list | tuple) else [plain])}
-            self._require_lossless(operands, dtype)
-            if function not in vocabulary.FUNCTIONS_FOR.get(dtype.kind, ()):
-                raise Untraceable
+            # Several results each keep the type of their own argument.
+            if not isinstance(plain, list | tuple):
+                self._require_lossless(operands, plain.dtype)
+                if function not in vocabulary.FUNCTIONS_FOR.get(plain.dtype.kind, ()):
+                    raise Untraceable
 
         def unwrap(value: Any) -> Any:
             if isinstance(value, list | tuple):
@@ -174,18 +176,18 @@ class Traced(NDArrayOperatorsMixin):
             holds_floats = isinstance(value, np.ndarray) and value.dtype.kind == "f"
             return Traced.of(self.graph, value).nodes if holds_floats else value
 
-        def wrap(value: Any) -> Any:
+        def wrap(value: Any, plain: Any) -> Any:
             if isinstance(value, list | tuple):
-                return type(value)(map(wrap, value))
-            if value is None:
-                return None
-            nodes = Traced.of(self.graph, value).nodes
+                return type(value)(map(wrap, value, plain or repeat(None)))
+            if value is None or np.asarray(value).dtype != object:
+                return value
+            nodes, dtype = Traced.of(self.graph, value).nodes, getattr(plain, "dtype", _FLOAT)
             if function in vocabulary.MOVES:
                 return Traced(self.graph, nodes, self._allowed(dtype))
             return self._typed(nodes + 0 if function in vocabulary.SUMS else nodes, dtype)
 
         options = {name: unwrap(value) for name, value in kwargs.items() if name != "dtype"}
-        return wrap(function(*unwrap(args), **options))
+        return wrap(function(*unwrap(args), **options), plain)
 
     def _typed(self, nodes: Any, dtype: np.dtype[Any]) -> Traced:
         if dtype is not _FLOAT and self._allowed(dtype).kind == "b":
@@ -264,6 +266,16 @@ def _clip(like: Traced, a: Any, a_min: Any = None, a_max: Any = None, **bounds: 
     return a if high is None else np.minimum(a, high)
 
 
+def _nan_to_num(
+    like: Traced, x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    if x.dtype != _FLOAT:
+        return x.copy()
+    largest = np.finfo(float).max
+    y = np.where(x == np.inf, largest if posinf is None else posinf, x)
+    return np.where(x != x, nan, np.where(x == -np.inf, -largest if neginf is None else neginf, y))
+
+
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda like, a, axis=None, **options: ufunc.reduce(a, axis=axis, **options)
 
@@ -292,6 +304,7 @@ def _norm(
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
+    np.nan_to_num: _nan_to_num,
     np.max: _reduction(np.maximum),
     np.amax: _reduction(np.maximum),
     np.min: _reduction(np.minimum),

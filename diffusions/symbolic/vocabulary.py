@@ -16,7 +16,10 @@ def _named(names: str) -> frozenset[Any]:
     return frozenset(attrgetter(name)(np) for name in known)
 
 
-QUESTIONS = _named("shape ndim size result_type iscomplexobj isrealobj")
+QUESTIONS = _named(
+    "shape ndim size result_type iscomplex iscomplexobj isreal isrealobj diag_indices_from "
+    "tril_indices_from triu_indices_from"
+)
 """Their answers do not depend on the values."""
 
 MOVES = _named(
@@ -25,31 +28,30 @@ MOVES = _named(
     "expand_dims flip fliplr flipud hsplit hstack matrix_transpose meshgrid moveaxis ravel real "
     "repeat reshape resize roll rollaxis rot90 split squeeze stack swapaxes take take_along_axis "
     "tile transpose tril triu unstack vsplit vstack linalg.diagonal linalg.matrix_transpose "
-    "lib.stride_tricks.sliding_window_view"
+    "extract real_if_close lib.stride_tricks.sliding_window_view"
 )
 """They only rearrange entries."""
 
 SUMS = _named(
     "sum dot inner einsum tensordot trace vdot mean average linalg.matmul linalg.multi_dot "
-    "linalg.tensordot linalg.trace"
+    "linalg.tensordot linalg.trace linalg.vecdot"
 )
 """They add to 0, and so never give -0."""
 
-_WHOLE_ARITHMETIC = SUMS | _named(
-    "prod cumsum cumprod cumulative_sum cumulative_prod diff outer kron linalg.outer"
+_PRODUCTS = _named("outer kron linalg.outer")
+_WHOLE_ARITHMETIC = (
+    SUMS | _PRODUCTS | _named("prod cumsum cumprod cumulative_sum cumulative_prod diff")
 )
 _FOR_FLOATS = _named(
-    "apply_along_axis convolve copyto correlate cross ediff1d fill_diagonal gradient insert "
-    "linspace pad polyval put put_along_axis trapezoid vander linalg.cross linalg.matrix_power"
+    "apply_along_axis convolve copyto correlate cross ediff1d fill_diagonal insert "
+    "linspace pad polyval put put_along_axis trapezoid vander linalg.cross linalg.matrix_power "
+    "poly polyadd polyder polyint polysub std var linalg.matrix_norm linalg.vector_norm"
 )
 
-FUNCTIONS_FOR = {
-    "b": MOVES,
-    "i": MOVES | _WHOLE_ARITHMETIC,
-    "f": MOVES | _WHOLE_ARITHMETIC | _FOR_FLOATS,
-}
-"""By the kind of their result: truth values, integers or floats."""
-FUNCTIONS = QUESTIONS | FUNCTIONS_FOR["f"]
+FUNCTIONS_FOR = {"b": MOVES | _PRODUCTS, "i": MOVES | _WHOLE_ARITHMETIC}
+FUNCTIONS_FOR["f"] = FUNCTIONS_FOR["i"]
+"""Those that may be given truth values or integers, by the kind of their result."""
+FUNCTIONS = QUESTIONS | FUNCTIONS_FOR["f"] | _FOR_FLOATS
 
 ARITHMETIC = _named("add subtract multiply divide negative sqrt maximum minimum")
 """With a float64 among their arguments they give a float64, so NumPy need not be asked."""

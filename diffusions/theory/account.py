@@ -36,7 +36,7 @@ _being_asked: ContextVar["Account | None"] = ContextVar("account", default=None)
 @attrs.frozen(eq=False, slots=False)
 class Account(Equation):
     given_names: Sequence[str] | None = None
-    _reasons: dict[str, str] = attrs.field(init=False, factory=dict)
+    _reasons: dict[str, DiffusionsError] = attrs.field(init=False, factory=dict)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.process, Diffusion):
@@ -122,7 +122,7 @@ class Account(Equation):
         """The closed equations of the means and covariances."""
         return self._unless(NotClosed, "equations", partial(MomentEquations.of, self))
 
-    def why_no(self, fact: str) -> str:
+    def why_no(self, fact: str) -> DiffusionsError:
         return self._reasons[fact]
 
     def _unless(
@@ -131,7 +131,7 @@ class Account(Equation):
         try:
             return work_out()
         except refusal as reason:
-            self._reasons[fact] = str(reason)
+            self._reasons[fact] = reason
             return None
 
     # What follows from the drift and the noise.

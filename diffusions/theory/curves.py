@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_array
-from diffusions.errors import InputError, NoInvariant, brief, unknown
+from diffusions.errors import InputError, brief, unknown
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import Moments
 from diffusions.model.points import points_inside
 from diffusions.theory.account import Account
-from diffusions.theory.moment_equations import NotClosed
 
 
 def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> Moments:
@@ -26,7 +25,7 @@ def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> 
 
 def exact_curves(account: Account, start: ArrayLike | str, times: Array) -> Moments:
     if account.equations is None:
-        raise NotClosed(account.why_no("equations"))
+        raise account.why_no("equations")
     return account.equations.solve(_starting_moments(account, start), times)
 
 
@@ -35,7 +34,7 @@ def _starting_moments(account: Account, start: ArrayLike | str) -> Moments:
         if start != "invariant":
             raise unknown("start", start, ["invariant"])
         if account.moments is None:
-            raise NoInvariant(account.why_no("moments"))
+            raise account.why_no("moments")
         return account.moments
     y = np.atleast_2d(points_inside(account.domain, "start", start, account.given_names))
     deviations = y - y.mean(axis=0)

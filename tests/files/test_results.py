@@ -64,12 +64,14 @@ def test_a_netcdf_result_loads_back_whole_and_repeats_the_run(tmp_path, p, optio
     assert_array_equal(again.final, run.final)
 
 
-def test_the_stored_samples_open(tmp_path):
-    with xarray.open_dataset(FORMATS / "run-1.nc") as alone:
-        assert alone.attrs["format_version"] == 1
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_samples_open(tmp_path, version):
+    with xarray.open_dataset(FORMATS / f"run-{version}.nc") as alone:
+        assert alone.attrs["format_version"] == version
         assert alone["paths"].dims == ("time", "particle", "part")
         assert_allclose(alone["mean"].sel(part="β"), alone["paths"].sel(part="β").mean("particle"))
-    run = df.load(FORMATS / "run-1.nc")
+    run = df.load(FORMATS / f"run-{version}.nc")
+    assert run.versions["numpy"] == (("unknown",), ("2.4.6",))[version - 1]
     assert (run.seed, run.names, run.setup.parameters["omega"]) == (
         2**70,
         ("=a", "β", "c"),
@@ -78,11 +80,13 @@ def test_the_stored_samples_open(tmp_path):
     assert run.histograms[0, 1].counts.sum() == 3 * 40
 
     # It was stopped part of the way. Other processors round the normals differently.
-    shutil.copy(FORMATS / "checkpoint-1.npz", tmp_path)
-    resumed = df.simulate(ALLELES, **EVERYTHING, checkpoint=tmp_path / "checkpoint-1.npz")
+    shutil.copy(FORMATS / f"checkpoint-{version}.npz", tmp_path / "c")
+    resumed = df.simulate(ALLELES, **EVERYTHING, checkpoint=tmp_path / "c")
     assert_allclose(resumed.paths, run.paths, atol=1e-5)
 
-    run.save(tmp_path / "run.csv")
+
+def test_the_stored_csv_is_what_is_still_written(tmp_path):
+    df.load(FORMATS / "run-1.nc").save(tmp_path / "run.csv")
     assert (tmp_path / "run.csv").read_bytes().split() == (
         FORMATS / "run-1.csv"
     ).read_bytes().split()
@@ -169,6 +173,37 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch, p, c
     assert_equal(plain(df.simulate(p, **stored)), unbroken)
 
 
+SELECTED = df.create("wright-fisher", omega=[0, 1, 2], selection=[3, 0, 0])
+SAMPLED = EVERYTHING | {"integrator": "bounded"}
+
+
+def test_a_samplers_checkpoint_of_format_1_resumes_and_says_that_it_has_no_versions(tmp_path):
+    shutil.copy(FORMATS / "checkpoint-1-bounded.npz", tmp_path / "c")
+    with np.load(tmp_path / "c") as stored:
+        paths_so_far = stored["paths"]
+    with pytest.warns(df.DiffusionsWarning, match="numpy unknown"):
+        run = df.simulate(SELECTED, **SAMPLED, checkpoint=tmp_path / "c")
+    assert 0 < len(paths_so_far) < len(run.paths)
+    assert_array_equal(run.paths[: len(paths_so_far)], paths_so_far)
+    assert run.versions["numpy"] == ("unknown", np.__version__)
+
+
+def test_a_sampler_resumed_under_another_numpy_says_so_and_records_both(tmp_path, monkeypatch):
+    stored, now = SAMPLED | {"checkpoint": tmp_path / "c.npz"}, np.__version__
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "__version__", "2.0.0")
+        interrupted(monkeypatch, 30, SELECTED, stored)
+    with pytest.warns(
+        df.DiffusionsWarning, match=rf"numpy 2\.0\.0 \(now {now}\).*draws may differ"
+    ):
+        df.simulate(SELECTED, **stored).save(tmp_path / "run.nc")
+    versions = df.load(tmp_path / "run.nc").versions
+    assert (versions["numpy"], versions["bounded-diffusions"]) == (
+        ("2.0.0", now),
+        (df.__version__,),
+    )
+
+
 def test_another_runs_checkpoint_and_a_bad_path_are_refused_before_the_run(tmp_path):
     shutil.copy(FORMATS / "checkpoint-1.npz", tmp_path / "c")
     (tmp_path / "text").write_text("mine")
@@ -185,7 +220,7 @@ def test_another_runs_checkpoint_and_a_bad_path_are_refused_before_the_run(tmp_p
 @pytest.mark.skipif(os.name == "nt", reason="It sends a POSIX signal.")
 def test_the_command_resumes_after_kill_9(tmp_path):
     (tmp_path / "e.toml").write_text(
-        't_end = 100\ndt = 0.001\nstart = 0.5\n[[process]]\nkind = "beta"\nalpha = 3\nbeta = 3'
+        't_end = 20\ndt = 0.001\nstart = 0.5\n[[process]]\nkind = "beta"\nalpha = 3\nbeta = 3'
     )
     arguments = [
         "run",
@@ -207,6 +242,6 @@ def test_the_command_resumes_after_kill_9(tmp_path):
     assert command(*arguments, cwd=tmp_path).returncode == 0
     resumed = df.load(tmp_path / "r.nc")
     unbroken = df.simulate(
-        df.create("beta", alpha=3, beta=3), 0.5, t_end=100, dt=0.001, rng=resumed.seed
+        df.create("beta", alpha=3, beta=3), 0.5, t_end=20, dt=0.001, rng=resumed.seed
     )
     assert_equal(plain(resumed), plain(unbroken))

@@ -40,7 +40,12 @@ UNARY = [
         "np.tile(A, 2)[..., 1:4]",
         "np.take(A, [2, 2, 1], -1)",
     ),
-    *("np.cumsum(A, -1)", "np.cumprod(A, -1)", "np.add.accumulate(A, -1)", "np.nan_to_num(A)"),
+    *(
+        "np.cumsum(A, -1)",
+        "np.cumprod(A, -1)",
+        "np.add.accumulate(A, -1)",
+        "np.nan_to_num(A, posinf=4, neginf=-2)",
+    ),
     *(
         "np.diff(A, prepend=A[..., 2:])",
         "np.diff(A, append=0)",
@@ -77,6 +82,7 @@ ROUNDING = [
     *(f"A ** {power}" for power in (0.5, -0.5, 1.5, -1.0, -2.0, 0.3, 7, -5.0, 40.0)),
     *("special.expit(A)", "A / B", "A / B", "1 / A", "A ** B", "np.float_power(A, B)"),
     *("np.linalg.norm(A, axis=-1, keepdims=True) + 0 * y", "np.linalg.norm(A, 1, -1, True) + y"),
+    "np.var(A[..., :2], -1, keepdims=True) + np.std(A[..., 1:], -1, keepdims=True) + 0 * y",
     "np.divide(A, B, out=np.zeros_like(y), where=B != 0)",
 ]
 for i, template in enumerate(UNARY):

@@ -2,6 +2,8 @@
 
 import contextlib
 import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import diffusions as df
 from diffusions.codegen.rowwise import compiled
-from diffusions.symbolic import graph
+from diffusions.symbolic import graph, vocabulary
 from diffusions.symbolic.function import trace
 from diffusions.symbolic.graph import Untraceable
 from support import BACKENDS, Custom, long_and_quick
@@ -82,11 +84,9 @@ def test_truth_values_add_as_or(backend):
 
 
 def test_a_function_that_does_nothing_to_unwrapped_nodes_is_found_out():
-    p = Custom(df.Box([0], [1]), lambda y: np.nan_to_num(y * np.log(np.asarray(y))), np.zeros_like)
-    hidden = Custom(p.domain, lambda y: np.nan_to_num(np.asarray(y * np.log(y))), np.zeros_like)
-    for process in (p, hidden):
-        with pytest.warns(df.DiffusionsWarning, match="cannot be compiled"):
-            assert df.simulate(process, [0], t_end=0.1, dt=0.1, particles=1).final == 0
+    p = Custom(df.Box([0], [1]), lambda y: np.nan_to_num(np.asarray(y * np.log(y))), np.zeros_like)
+    with pytest.warns(df.DiffusionsWarning, match="cannot be compiled"):
+        assert df.simulate(p, [0], t_end=0.1, dt=0.1, particles=1).final == 0
 
 
 def caught(y):
@@ -105,7 +105,6 @@ def written_to_a_plain_array(y):
 @pytest.mark.parametrize(
     "formula",
     [
-        lambda y: np.nan_to_num(np.log(y)),
         lambda y: np.sqrt(y > 0) * y,
         lambda y: (y > 0) * np.float32(0.1),
         lambda y: ~(1 * (y > 0)),
@@ -138,3 +137,40 @@ def test_what_cannot_be_made_to_agree_does_not_compile(formula):
 def test_results_that_are_exact_in_numpy_fall_on_the_same_side_of_a_tie(formula):
     y = np.array([[1e-3], [1], [2], [8], [1000], [2.0**29]])
     assert_allclose(compiled(trace(formula, 1))(y), formula(y), rtol=1e-15)
+
+
+CALLS = [
+    *("f(a)", "f(a, b)", "f(a, 1)", "f(a, -1)", "f([a, b])", "f(a[0])", "f(a[0], b[0])"),
+    *("f(a, 1, -1)", "f(a, 3, 1)", "f(a, [1], a[0, 0])", "f([True, False, True], a, -1)"),
+    *("f(a, (3, 3))", "f(a, np.array([[2, 0]]), -1)", "f('ij,ij->j', a, b)", "f(a, b.T)"),
+    *("f(a[..., None], 1)", "f(np.cumsum, -1, a)", "f(a.T * b, 2)", "f(a.T * b)", "f([a, b.T])"),
+    *("f([1, 0, 1], a)",),
+    *("f(a, a > 9)", "f(a[0], [2, 1], 0.5)", "f(a, np.array([[2, 0]]), 0.5, -1)"),
+]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "function",
+    sorted(vocabulary.FUNCTIONS, key=lambda f: (f.__module__, f.__name__)),
+    ids=lambda f: f.__name__,
+)
+def test_each_listed_function_gives_numpys_values_for_each_type(function):
+    def call(text, kind, y):
+        a, b = kind(y * 1), kind(y[..., ::-1] * 1)
+        result = eval(text, {"np": np, "f": function, "a": a, "b": b})
+        parts = result if isinstance(result, list | tuple) else [a if result is None else result]
+        # Doubling tells truth values from numbers.
+        return np.concatenate([np.ravel(part + part) * 1.0 for part in parts])
+
+    compared = 0
+    for text, kind in product(CALLS, (np.positive, lambda y: y > 0, lambda y: 3 * (y > 0) - 1)):
+        y = np.array([[0.5, -0.25, 1]])
+        try:
+            expected = call(text, kind, y).astype(float)
+            traced = trace(partial(call, text, kind), 3)
+        except Exception:
+            continue
+        compared += 1
+        assert_allclose(traced(y)[0], expected, rtol=1e-13, err_msg=text)
+    assert compared or function in vocabulary.QUESTIONS

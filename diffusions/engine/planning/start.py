@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array
 from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
-from diffusions.errors import InputError, NoInvariant, unknown
+from diffusions.errors import InputError, unknown
 from diffusions.model.calls import call_hook
 from diffusions.model.domains import Domain
 from diffusions.model.laws import Law
@@ -33,7 +33,7 @@ class Start:
             if start != "invariant":
                 raise unknown("start", start, ["invariant"])
             if account.law is None:
-                raise NoInvariant(account.why_no("law"))
+                raise account.why_no("law")
             return cls(account.domain, account.law)
         y = points_inside(account.domain, "start", start, account.given_names)
         return cls(account.domain, y)
