@@ -8,6 +8,7 @@ demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
 
 test: $(VENV)/.with-test
+	$(BIN)/python -m compileall -q diffusions plugins
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.with-lint
@@ -17,6 +18,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses 2 -m long
 	PYTHONPATH=tests $(BIN)/python tests/validation/study.py
 
 accuracy: $(VENV)/.with-test

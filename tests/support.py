@@ -1,9 +1,13 @@
 """Processes and statistics that several test files use."""
 
+import contextlib
+import io
 import subprocess
 import sys
+import warnings
 from fractions import Fraction as F
 from pathlib import Path
+from unittest import mock
 
 import attrs
 import numpy as np
@@ -11,6 +15,7 @@ import pytest
 from scipy import stats
 
 import diffusions as df
+from diffusions.cli import main
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.theory.account import Account
@@ -120,7 +125,22 @@ def outside_data(name):
     return path
 
 
-def command(*arguments, cwd, env=None):
+def command(*arguments, cwd):
+    """Run `diffusions` in this interpreter, which saves the seconds that its imports take."""
+    out, err, line = io.StringIO(), io.StringIO(), ["diffusions", *map(str, arguments)]
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        mock.patch.object(sys, "argv", line),
+        warnings.catch_warnings(action="default"),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    return subprocess.CompletedProcess(line, ended.value.code or 0, out.getvalue(), err.getvalue())
+
+
+def separate_command(*arguments, cwd, env=None):
     """Run `diffusions` as a user does."""
     return subprocess.run(
         [sys.executable, "-m", "diffusions", *map(str, arguments)],

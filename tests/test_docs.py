@@ -1,15 +1,14 @@
 """Each page's examples run in order, in an empty folder."""
 
-import os
 import re
+import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import diffusions as df
+from support import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,15 +22,18 @@ def blocks(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = {"__name__": "__main__"}
     for language, text in blocks(page):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
         elif language == "console":
             for line in re.findall(r"^\$ (.*)", text, re.M):
-                done = subprocess.run(line, shell=True, capture_output=True, text=True)
-                assert done.returncode == 0, (line, done.stdout, done.stderr)
+                words, _, target = line.partition(" > ")
+                program, *arguments = shlex.split(words)
+                done = command(*arguments, cwd=tmp_path)
+                assert (program, done.returncode) == ("diffusions", 0), done
+                if target:
+                    Path(target).write_text(done.stdout)
         elif named := re.match(r"# (\S+\.toml)\n", text):
             Path(named[1]).write_text(text)
 

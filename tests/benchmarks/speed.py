@@ -77,6 +77,11 @@ def paper():
         print(f"  {name:20}{cost:6.2f} ns a particle step, {median / medians[0]:5.2f} times ours")
 
 
+def short_calls():
+    (seconds,) = race([partial(ours, steps=10)], rounds=101)
+    print(f"A warm call of ten steps at K = 2: {1e3 * seconds:.1f} ms")
+
+
 def threads_and_one_path():
     one, two = race([lambda t=t: ours(particles=100_000, steps=2000, threads=t) for t in (1, 2)])
     print(f"Two threads against one, 100,000 particles: {one / two:.2f}")
@@ -104,7 +109,8 @@ def embedded():
         ],
         rounds=5,
     )
-    print(f"One step a call: {stepwise / fused:.2f} times the fused cost")
+    extra = 1e3 * (stepwise - fused) / 200
+    print(f"One step a call: {stepwise / fused:.2f} times the fused cost, {extra:.1f} ms more")
     print(f"A change of process: {1e3 * (changed - stepwise) / 200:.1f} ms")
 
 
@@ -180,6 +186,6 @@ if __name__ == "__main__":
         print("Held to AVX2:")
         held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         print(python(os.path.abspath(__file__), "paper", **held), end="")
-        parts = (threads_and_one_path, embedded, growth_with_k, large_covariances, memory)
-        for part in (*parts, commands, cluster):
+        parts = (short_calls, threads_and_one_path, embedded, growth_with_k, large_covariances)
+        for part in (*parts, memory, commands, cluster):
             part()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import diffusions as df
 from diffusions.files.values import from_argument
 from diffusions.writing import replacing
-from support import KINDS, PAPER_TABLE, SCHEMES, command
+from support import KINDS, PAPER_TABLE, SCHEMES, command, separate_command
 
 GOOD = """
 t_end = 5
@@ -46,6 +46,7 @@ def test_the_demo_prints_the_papers_moments_and_draws_them(tmp_path):
     assert max(map(len, done.stdout.splitlines())) <= 80
 
 
+@pytest.mark.long
 def test_five_passes_in_the_files_order(tmp_path):
     done = command("compare", "--example", "five", "--json", "--out", "a/b.svg", cwd=tmp_path)
     results = json.loads(done.stdout)["results"]
@@ -57,8 +58,17 @@ def test_five_passes_in_the_files_order(tmp_path):
     assert "<svg" in (tmp_path / "a/b.svg").read_text()
 
 
+def test_five_runs_in_the_files_order(experiment, tmp_path):
+    text = command("example", "five", cwd=tmp_path).stdout.replace("t_end = 8", "t_end = 0.1")
+    results = json.loads(experiment("run", text, "--json", "--out", "a/b.svg").stdout)["results"]
+    assert [(r["kind"], r["integrator"], r["backend"]) for r in results] == [
+        (kind, scheme, "compiled") for kind in KINDS for scheme in SCHEMES
+    ]
+    assert "<svg" in (tmp_path / "a/b.svg").read_text()
+
+
 def test_examples_are_listed_and_printed(tmp_path):
-    listed = json.loads(command("example", "--json", cwd=tmp_path).stdout)["examples"]
+    listed = json.loads(separate_command("example", "--json", cwd=tmp_path).stdout)["examples"]
     assert {"five", "paper"} <= {row["name"] for row in listed}
     assert 'c = [["-1/80"]]' in command("example", "paper", cwd=tmp_path).stdout
 
@@ -73,7 +83,7 @@ def test_run_gives_what_simulate_gives_and_a_process_overrides_the_settings(expe
 
 @pytest.mark.parametrize(("extra", "status"), [("", 0), ("dt = 0.5", 1), ("particles = 10", 3)])
 def test_the_exit_status_is_the_verdict(experiment, extra, status):
-    assert experiment("compare", GOOD + extra).returncode == status
+    assert experiment("compare", GOOD + extra, "--out", "r.csv").returncode == status
 
 
 def test_a_label_is_shown_as_text(experiment):
@@ -158,7 +168,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path):
 def test_ctrl_c_stops_a_long_run_and_leaves_nothing(tmp_path, backend):
     (tmp_path / "long.toml").write_text(GOOD + "t_end = 5e6")
     with subprocess.Popen(
-        [sys.executable, "-m", "diffusions", "compare", "long.toml", "--backend", backend],
+        [sys.executable, "-m", "diffusions", "run", "long.toml", "--backend", backend],
         cwd=tmp_path,
         stderr=subprocess.PIPE,
         text=True,

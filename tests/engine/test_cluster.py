@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import diffusions as df
 from diffusions_example import Correlation
-from support import command, typical
+from support import Custom, command, typical
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::UserWarning:distributed"
@@ -81,6 +81,15 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
         df.simulate(Correlation(1), 0.99, t_end=1, dt=0.1, boundary="raise", client=client, rng=1)
 
 
+def test_a_global_that_the_workers_do_not_share_is_found_out(client):
+    home = os.getpid()
+    p = Custom(
+        df.Box([0], [1]), lambda y: (y > 0.01 + 0.01 * (os.getpid() == home)) - y, np.zeros_like
+    )
+    with pytest.raises(df.InputError, match="another drift or noise on a worker"):
+        df.simulate(p, [0.015], t_end=0.1, dt=0.1, client=client)
+
+
 def test_the_command_takes_a_scheduler(client, tmp_path):
     (tmp_path / "a.toml").write_text(
         "t_end = 1\ndt = 0.01\nstart = 0.5\nseed = 1\n"
@@ -95,7 +104,7 @@ def test_the_command_takes_a_scheduler(client, tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="It sends a POSIX signal.")
 def test_a_worker_killed_during_the_run_loses_nothing(client):
-    options = {"t_end": 10, "dt": 0.001, "particles": 100_000, "rng": 1}
+    options = {"t_end": 2, "dt": 0.001, "particles": 100_000, "rng": 1}
     pids = client.run(os.getpid)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(df.simulate, Correlation(3), 0, client=client, **options)

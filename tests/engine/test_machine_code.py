@@ -9,7 +9,7 @@ from diffusions.codegen import machine
 from diffusions.codegen.rowwise import compiled_if_possible
 from diffusions.engine.kernels import choice
 from diffusions.engine.kernels.compiled import kernel as compiled_kernel
-from support import ALL_KINDS, BACKENDS, Custom, plan_for, typical
+from support import ALL_KINDS, BACKENDS, Custom, long_and_quick, plan_for, typical
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left the domain")
 
@@ -69,8 +69,9 @@ def test_the_interpreter_gives_the_bits_of_straight_line_code(monkeypatch, p):
     assert_array_equal(df.simulate(p, np.zeros(3), **options).final, straight.final)
 
 
-def test_a_thousand_parts_compile():
-    p = df.create("wright-fisher", omega=np.full(1001, 5.0))
+@pytest.mark.parametrize("K", long_and_quick([250], [1000]))
+def test_hundreds_of_parts_compile(K):
+    p = df.create("wright-fisher", omega=np.full(K + 1, 5.0))
     options = {"t_end": 1e-5, "dt": 1e-6, "particles": 20, "save_at": [1e-5], "rng": 1}
     ours, reference = (df.simulate(p, p.domain.center, backend=b, **options) for b in BACKENDS)
     assert_allclose(ours.final, reference.final, atol=1e-9)

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import diffusions as df
 from diffusions.engine.execution.blas import single_threaded_blas
-from support import BACKENDS, typical
+from support import BACKENDS, long_and_quick, typical
 
 P = typical("dirichlet", 2)
 
@@ -29,10 +29,11 @@ def test_streamed_histograms_and_higher_moments_are_those_of_the_paths(backend):
         )
 
 
-def test_without_the_final_states_memory_does_not_grow_with_the_particles():
+@pytest.mark.parametrize("start", long_and_quick([[0.5, 0.2]], ["invariant"]))
+def test_without_the_final_states_memory_does_not_grow_with_the_particles(start):
     def run(particles):
         options = {"t_end": 0.001, "dt": 0.001, "keep_final": False, "threads": 1, "rng": 1}
-        df.simulate(P, "invariant", particles=particles, **options)
+        df.simulate(P, start, particles=particles, **options)
 
     def peak(particles):
         tracemalloc.start()

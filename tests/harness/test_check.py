@@ -8,7 +8,8 @@ from scipy import stats
 
 import diffusions as df
 from diffusions.harness.estimates import estimate_moments
-from support import ONE_IN, SCHEMES, Custom, paper_case, typical
+from diffusions.harness.settings import BUDGET
+from support import ONE_IN, SCHEMES, Custom, long_and_quick, paper_case, typical
 
 BETA = df.create("beta", alpha=2, beta=2)
 
@@ -71,12 +72,14 @@ def test_only_the_curves_show_a_wrong_clock():
     assert failed(report) == ["moments over time", "diagnosis"]
 
 
-@pytest.mark.parametrize("factor", [0.95, 1.05])
-def test_simulation_alone_catches_a_variance_that_is_five_percent_off(factor):
+@pytest.mark.parametrize(
+    ("factor", "particles"), long_and_quick([(1.2, 10_000)], [(0.95, None), (1.05, None)])
+)
+def test_simulation_alone_catches_a_variance_that_is_off(factor, particles):
     p = paper_case(-1 / 80)
     exact = p.invariant_moments()
     stated = df.Moments(exact.mean, exact.covariance * [[1, 1], [1, factor]])
-    report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), rng=1)
+    report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), particles=particles, rng=1)
     assert failed(report) == ["covariances", "diagnosis"]
     assert "formulas are probably wrong" in finding(report, "diagnosis").message
 
@@ -106,8 +109,9 @@ def test_rounding_at_a_face_does_not_fail_exact_draws():
     assert finding(report, "joint law").verdict == "pass"
 
 
-def test_more_particles_do_not_fail_a_good_run():
-    assert df.check(BETA, particles=2_000_000, start="invariant", rng=1).verdict == "pass"
+@pytest.mark.parametrize("particles", long_and_quick([200_000], [2_000_000]))
+def test_more_particles_do_not_fail_a_good_run(particles):
+    assert df.check(BETA, particles=particles, start="invariant", rng=1).verdict == "pass"
 
 
 @pytest.mark.parametrize(
@@ -131,7 +135,9 @@ def test_particles_that_never_move_prove_nothing():
     assert (report.verdict, finding(report, "relaxation").verdict) == ("inconclusive",) * 2
 
 
-def test_a_process_too_stiff_for_the_budget_is_inconclusive():
+@pytest.mark.parametrize("budget", long_and_quick([1e8], [BUDGET["compiled"]]))
+def test_a_process_too_stiff_for_the_budget_is_inconclusive(monkeypatch, budget):
+    monkeypatch.setitem(BUDGET, "compiled", budget)
     p = df.create("generalized-dirichlet", alpha=[15, 15, 15], beta=[2, 3, 10])
     report = df.check(p, rng=1)
     assert report.verdict == "inconclusive"

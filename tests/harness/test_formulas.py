@@ -6,7 +6,7 @@ import diffusions as df
 from diffusions.harness import catalog
 from diffusions.harness.trial import Candidate
 from diffusions.theory.account import Account
-from support import ALL_KINDS, Custom, strict, typical
+from support import ALL_KINDS, Custom, long_and_quick, strict, typical
 from validation.mistakes import Copy
 
 BETA = df.create("beta", alpha=2, beta=3)
@@ -43,7 +43,7 @@ def test_the_residual_of_a_right_process_is_rounding(kind, K):
 
 
 def test_a_right_process_that_is_not_reversible_passes():
-    report = df.check(Copy(NEUTRAL, a=swirling), rng=1)
+    report = df.check(Copy(NEUTRAL, a=swirling), particles=20_000, rng=1)
     assert report.verdict == "pass"
     assert "not reversible" in str(report.findings)
 
@@ -106,7 +106,9 @@ def test_a_face_is_reachable_where_its_shape_is_below_one(kind, last, reached):
     assert ("reach no face" in message) != reached
 
 
-@pytest.mark.parametrize("omega", [[1e-3, 1e-2, 1], [0.5, 0.3, 0.4], [1, 1, 1], [1e6, 3e5, 20]])
+@pytest.mark.parametrize(
+    "omega", long_and_quick([[1e-3, 1e-2, 1]], [[0.5, 0.3, 0.4], [1, 1, 1], [1e6, 3e5, 20]])
+)
 def test_extreme_shapes_raise_no_alarm(omega):
     outcomes = Candidate.of(None, df.create("dirichlet", omega=omega), seed=1).formulas
     assert [found for found in outcomes.values() if found.verdict == "fail"] == []

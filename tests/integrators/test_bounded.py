@@ -11,6 +11,7 @@ from support import (
     assert_moments,
     corners,
     distance_limit,
+    long_and_quick,
     stick_distance,
     strict,
     typical,
@@ -26,22 +27,24 @@ def hooks_only(p):
     return Custom(p.domain, p.drift, p.diffusion)
 
 
+@pytest.mark.parametrize("particles", long_and_quick([1000], [40_000]))
 @pytest.mark.parametrize("name", SPARSE)
-def test_the_law_is_kept_where_it_piles_up_at_the_faces(name):
+def test_the_law_is_kept_where_it_piles_up_at_the_faces(name, particles):
     p = SPARSE[name]
     run = df.simulate(
-        p, "invariant", t_end=1, dt=0.01, particles=40_000, integrator="bounded", rng=1
+        p, "invariant", t_end=1, dt=0.01, particles=particles, integrator="bounded", rng=1
     )
-    assert stick_distance(p, run.final) < distance_limit(40_000, 2)
+    assert stick_distance(p, run.final) < distance_limit(particles, 2)
 
 
 @pytest.mark.parametrize(
     "p", [df.create("beta", alpha=0.2, beta=0.5), df.create("wright-fisher", omega=[0.3, 0.5, 0.4])]
 )
-def test_a_third_partys_hooks_alone_keep_the_law_too(p):
-    start = p.invariant().rvs(100_000, rng=0)
+@pytest.mark.parametrize("particles", long_and_quick([10_000], [100_000]))
+def test_a_third_partys_hooks_alone_keep_the_law_too(p, particles):
+    start = p.invariant().rvs(particles, rng=0)
     run = df.simulate(hooks_only(p), start, t_end=2, dt=0.1, integrator="bounded", rng=1)
-    assert stick_distance(p, run.final) < distance_limit(100_000, p.dim)
+    assert stick_distance(p, run.final) < distance_limit(particles, p.dim)
 
 
 @pytest.mark.parametrize(
@@ -59,23 +62,26 @@ def test_a_third_partys_hooks_alone_keep_the_law_too(p):
         ),
     ],
 )
-def test_it_goes_at_the_right_pace(p, start):
+@pytest.mark.parametrize("particles", long_and_quick([1000], [40_000]))
+def test_it_goes_at_the_right_pace(p, start, particles):
     times = [0.02, 0.1, 0.4]
-    options = {"save_at": times, "particles": 40_000, "keep_paths": True, "rng": 1}
+    options = {"save_at": times, "particles": particles, "keep_paths": True, "rng": 1}
     run = df.simulate(p, start, t_end=0.4, dt=0.01, integrator="bounded", **options)
     exact = df.moments_at(p, start, times)
     for y, mean, covariance in zip(run.paths, exact.mean, exact.covariance, strict=True):
         assert_moments(y, mean, covariance)
 
 
-def test_the_generalized_dirichlet_goes_at_the_pace_of_a_very_fine_run():
+@pytest.mark.parametrize("scale", long_and_quick([1], [20]))
+def test_the_generalized_dirichlet_goes_at_the_pace_of_a_very_fine_run(scale):
     def run(rng, **options):
         return df.simulate(SPARSE["generalized"], [0.5, 0.3], t_end=0.2, rng=rng, **options)
 
-    fine = run(1, dt=5e-5, particles=200_000)
-    y = run(2, dt=0.01, particles=20_000, integrator="bounded").final
-    # The fine run's own standard error is under 0.4% of each scale; this is three of them.
-    assert_moments(y, fine.mean[-1], fine.covariance[-1], relative_bias=0.012)
+    fine = run(1, dt=5e-5, particles=10_000 * scale)
+    y = run(2, dt=0.01, particles=1000 * scale, integrator="bounded").final
+    # The fine run's own standard error is under 0.4% of each moment's size at 200,000 particles.
+    # This allows three of them.
+    assert_moments(y, fine.mean[-1], fine.covariance[-1], relative_bias=0.012 * (20 / scale) ** 0.5)
 
 
 @pytest.mark.filterwarnings("ignore:dt = .* is far too large")

@@ -8,7 +8,14 @@ from scipy import stats
 
 import diffusions as df
 from diffusions_builtin import _lineages
-from support import assert_mean, assert_moments, distance_limit, stick_distance, typical
+from support import (
+    assert_mean,
+    assert_moments,
+    distance_limit,
+    long_and_quick,
+    stick_distance,
+    typical,
+)
 
 
 def lineage_chance(m, theta, t):
@@ -26,7 +33,7 @@ def lineage_chance(m, theta, t):
 
 
 @pytest.mark.parametrize(
-    ("theta", "t"), [(1, 0.001), *product([0.02, 1, 40], [0.01, 0.3, 5, 1000])]
+    ("theta", "t"), long_and_quick(product([0.02, 1, 40], [0.01, 0.3, 5, 1000]), [(1, 0.001)])
 )
 def test_the_table_of_lineages_matches_the_series(theta, t):
     first, at_most = _lineages.distribution(theta, t)

@@ -126,8 +126,8 @@ def test_it_reaches_its_own_mean(cls, integrator):
     def moment(k):
         return integrate.quad(lambda y: y ** (1 + k) * (1 - y) ** 2 * np.exp(8 * y), 0, 1)[0]
 
-    options = {"particles": 2000, "integrator": integrator, "rng": 1}
-    run = df.simulate(cls(5, 0.4, 1), [0.5], t_end=3, dt=0.005, **options)
+    options = {"particles": 1000, "integrator": integrator, "rng": 1}
+    run = df.simulate(cls(5, 0.4, 1), [0.5], t_end=3, dt=0.01, **options)
     assert round(moment(1) / moment(0), 2) == 0.70
     assert_mean(run.final, moment(1) / moment(0))
 

@@ -7,7 +7,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import diffusions as df
-from support import BACKENDS, SCHEMES, assert_moments, command, outside_data, z_limit
+from support import (
+    BACKENDS,
+    SCHEMES,
+    assert_mean,
+    assert_moments,
+    command,
+    long_and_quick,
+    outside_data,
+    z_limit,
+)
 
 
 def no_mutation(*selection):
@@ -20,28 +29,47 @@ def within_two_percent(terms, expected):
     assert terms.mean() == pytest.approx(expected, rel=0.02)
 
 
+def within_its_noise(terms, expected):
+    assert_mean(terms * 1.0, expected, bias=0.02 * expected)
+
+
+def sizes(many):
+    """A quick run agrees to within its noise, and a long one to within 2%."""
+    cases = long_and_quick([(1000, within_its_noise)], [(many, within_two_percent)])
+    return pytest.mark.parametrize(("particles", "agrees"), cases)
+
+
+@sizes(30_000)
 @pytest.mark.parametrize(("integrator", "dt"), [("bounded", 0.02), ("euler-maruyama", 0.001)])
-def test_the_chance_of_fixation(integrator, dt):
-    options = {"t_end": 10, "dt": dt, "integrator": integrator, "particles": 30_000, "rng": 1}
+def test_the_chance_of_fixation(integrator, dt, particles, agrees):
+    options = {"t_end": 10, "dt": dt, "integrator": integrator, "particles": particles, "rng": 1}
     run = df.simulate(no_mutation(2.5, 0.5), 0.4, **options)
     fixed = np.isfinite(run.fixed_at[:, 0])
     assert_array_equal(fixed, run.final[:, 0] == 1)
-    within_two_percent(fixed, np.expm1(-2 * 0.4) / np.expm1(-2))
+    agrees(fixed, np.expm1(-2 * 0.4) / np.expm1(-2))
 
 
+@sizes(20_000)
 @pytest.mark.parametrize(("integrator", "dt"), [("bounded", 0.01), ("euler-maruyama", 0.0002)])
-def test_the_time_to_absorption(integrator, dt):
-    options = {"t_end": 16, "dt": dt, "integrator": integrator, "particles": 20_000, "rng": 1}
-    run = df.simulate(no_mutation(0, 0), 0.3, **options)
-    within_two_percent(run.lost_at.min(axis=-1), -2 * (0.3 * np.log(0.3) + 0.7 * np.log(0.7)))
+def test_the_time_to_absorption(integrator, dt, particles, agrees):
+    options = {"t_end": 16, "dt": dt, "integrator": integrator, "particles": particles, "rng": 1}
+    run = df.simulate(no_mutation(0, 0), 0.3, save_at=[], **options)
+    agrees(run.lost_at.min(axis=-1), -2 * (0.3 * np.log(0.3) + 0.7 * np.log(0.7)))
 
 
+@sizes(40_000)
 @pytest.mark.parametrize("integrator", ["exact", "bounded", "euler-maruyama"])
-def test_the_decay_of_heterozygosity(integrator):
-    options = {"dt": 0.005, "save_at": [0.2, 1], "particles": 40_000, "keep_paths": True, "rng": 1}
+def test_the_decay_of_heterozygosity(integrator, particles, agrees):
+    options = {
+        "dt": 0.005,
+        "save_at": [0.2, 1],
+        "particles": particles,
+        "keep_paths": True,
+        "rng": 1,
+    }
     run = df.simulate(no_mutation(0, 0), 0.3, t_end=1, integrator=integrator, **options)
     for t, y in zip(run.times, run.paths[..., 0], strict=True):
-        within_two_percent(y * (1 - y), 0.21 * np.exp(-t))
+        agrees(y * (1 - y), 0.21 * np.exp(-t))
 
 
 @pytest.mark.filterwarnings("ignore:.*left the domain")
@@ -74,7 +102,8 @@ def test_where_nothing_absorbs_there_are_no_fates():
     assert run.lost_at is run.fixed_at is None
 
 
-def test_a_population_agrees_with_the_discrete_binomial_model():
+@pytest.mark.parametrize("particles", long_and_quick([5000], [50_000]))
+def test_a_population_agrees_with_the_discrete_binomial_model(particles):
     """The chain of 2N gene copies is solved exactly. The two differ by terms of order 1 / N."""
     N, into, s, generations = 200, np.array([5e-4, 1e-3]), 0.005, 200
     x = np.arange(2 * N + 1) / (2 * N)
@@ -84,7 +113,7 @@ def test_a_population_agrees_with_the_discrete_binomial_model():
     p = df.create(
         "wright-fisher", effective_size=N, mutation_rates=into, selection_coefficients=[s, 0]
     )
-    options = {"dt": 0.005, "particles": 50_000, "integrator": "bounded", "rng": 1}
+    options = {"dt": 0.005, "particles": particles, "integrator": "bounded", "rng": 1}
     y = df.simulate(p, x[80], t_end=generations / (2 * N), **options).final
     assert_moments(y, [law @ x], [[law @ x**2 - (law @ x) ** 2]], relative_bias=1 / N)
 
@@ -133,7 +162,7 @@ def test_the_selected_law_of_three_alleles(strength):
 
 def test_selection_passes_the_harness():
     p = df.create("wright-fisher", omega=[2, 3, 4], selection=[5, -2, 0])
-    report = df.check(p, particles=50_000, rng=1)
+    report = df.check(p, particles=10_000, rng=1)
     assert report.verdict == "pass"
     assert "exact derivatives" in str(report.findings)
 

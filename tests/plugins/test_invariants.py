@@ -5,7 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import ALL_KINDS, PAPER_TABLE, SCHEMES, assert_moments, paper_case, typical
+from support import (
+    ALL_KINDS,
+    PAPER_TABLE,
+    SCHEMES,
+    assert_moments,
+    long_and_quick,
+    paper_case,
+    typical,
+)
 
 
 def table_moments(means, variances, covariance):
@@ -32,10 +40,11 @@ def test_the_papers_table_from_the_runs(row):
 @pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
 @pytest.mark.parametrize("K", [1, 3])
-def test_every_process_reaches_its_invariant(kind, integrator, K):
+@pytest.mark.parametrize("particles", long_and_quick([1000], [20_000]))
+def test_every_process_reaches_its_invariant(kind, integrator, K, particles):
     p = typical(kind, K)
     run = df.simulate(
-        p, p.domain.center, t_end=3, dt=0.0005, particles=20_000, integrator=integrator, rng=2
+        p, p.domain.center, t_end=3, dt=0.0005, particles=particles, integrator=integrator, rng=2
     )
     exact = p.invariant_moments()
     assert run.backend == "compiled"

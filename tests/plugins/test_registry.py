@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import diffusions as df
-from support import KINDS, Custom, command
+from support import KINDS, Custom, separate_command
 
 ROOT = Path(__file__).parents[2]
 
@@ -29,10 +29,10 @@ def test_the_example_package_installs_is_listed_and_passes(tmp_path):
     offline = ["--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path]
     pip = [sys.executable, "-m", "pip", "install", "--quiet", *offline, ROOT / "plugins/example"]
     subprocess.run(pip, check=True)
-    listing = command("list", cwd=tmp_path, env=with_path(tmp_path)).stdout
+    listing = separate_command("list", cwd=tmp_path, env=with_path(tmp_path)).stdout
     assert ["correlation", "rate", "diffusions-example"] in map(str.split, listing.splitlines())
-    arguments = ("check", "correlation", "rate=3", "--seed", 1, "--json")
-    done = command(*arguments, cwd=tmp_path, env=with_path(tmp_path))
+    arguments = ("check", "correlation", "rate=3", "--particles", 5000, "--seed", 1, "--json")
+    done = separate_command(*arguments, cwd=tmp_path, env=with_path(tmp_path))
     (result,) = json.loads(done.stdout)["results"]
     assert (result["verdict"], result["backend"]) == ("pass", "compiled")
 
@@ -52,7 +52,7 @@ OFFER = "import diffusions as df, diffusions_builtin as b\n@df.hookimpl\ndef {}(
     ],
 )
 def test_a_broken_plugin_is_named_once_and_all_else_works(tmp_path, source, cause):
-    done = command("list", "--json", cwd=tmp_path, env=fake_install(tmp_path, source))
+    done = separate_command("list", "--json", cwd=tmp_path, env=fake_install(tmp_path, source))
     listing = json.loads(done.stdout)
     assert done.returncode == 0
     assert done.stderr.count("a-stranger") == 1
@@ -63,7 +63,7 @@ def test_a_broken_plugin_is_named_once_and_all_else_works(tmp_path, source, caus
 
 def test_the_listing_shows_why_a_plugin_is_broken(tmp_path):
     env = fake_install(tmp_path, "raise RuntimeError('no [red]licence')")
-    assert "no [red]licence" in command("list", cwd=tmp_path, env=env).stdout
+    assert "no [red]licence" in separate_command("list", cwd=tmp_path, env=env).stdout
 
 
 def test_a_name_given_by_hand_can_be_replaced_and_removed():

@@ -101,6 +101,7 @@ def test_plots_draw_the_data_on_the_axes_that_they_are_given(comparison):
         df.plot_ternary(comparison.reports[1])
 
 
+@pytest.mark.long
 def test_only_the_generalized_dirichlet_has_the_positive_correlation(tmp_path):
     done = command("compare", "--example", "correlation", "--json", "--out", "r.html", cwd=tmp_path)
     results = json.loads(done.stdout)["results"]
@@ -108,3 +109,10 @@ def test_only_the_generalized_dirichlet_has_the_positive_correlation(tmp_path):
     assert [r["covariance"][1][2] > 0 for r in results] == [True, False, False, False]
     assert_allclose([r["invariant_mean"] for r in results], [[0.25, 0.33, 0.27]] * 4)
     assert "Correlations" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_a_short_run_of_that_example_shows_the_correlation_too(tmp_path):
+    text = command("example", "correlation", cwd=tmp_path).stdout
+    (tmp_path / "c.toml").write_text("t_end = 0.5\ndt = 0.001\n" + text.replace("40000", "2000"))
+    results = json.loads(command("run", "c.toml", "--json", cwd=tmp_path).stdout)["results"]
+    assert [r["covariance"][1][2] > 0 for r in results] == [True, False, False, False]

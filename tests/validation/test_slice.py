@@ -3,14 +3,18 @@
 import pytest
 
 import diffusions as df
+from diffusions.harness import catalog
 from diffusions.harness.trial import Candidate
+from support import long_and_quick
 from validation.mistakes import HARMLESS, MISTAKES
 from validation.right_processes import random_process
 
 
 def faults(process):
-    """Those that `check` finds before it simulates."""
-    outcomes = Candidate.of(None, process, seed=1).formulas
+    """Those that `check` finds before it simulates. The slow checks on the law come last."""
+    candidate = Candidate.of(None, process, seed=1)
+    quick = catalog.attempt_all(catalog.ON_THE_EQUATION, candidate.study.account)
+    outcomes = quick if any(o.verdict == "fail" for o in quick.values()) else candidate.formulas
     return [name for name, outcome in outcomes.items() if outcome.verdict == "fail"]
 
 
@@ -30,6 +34,6 @@ def test_a_mistake_too_small_for_a_run_fails_the_check_and_is_blamed():
     assert "formulas are wrong: see fokker-planck" in report.findings[-1].message
 
 
-@pytest.mark.parametrize("number", [0, 6, 7, 13, 19])
+@pytest.mark.parametrize("number", long_and_quick([0], [6, 7, 13, 19]))
 def test_a_right_process_passes_with_the_defaults(number):
     assert df.check(random_process(number), rng=number).verdict == "pass"
