@@ -12,12 +12,13 @@ from diffusions.engine.execution.driver import Driver, spans_of, thread_count
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
 from diffusions.engine.kernels.choice import kernel_for
+from diffusions.engine.planning.advice import absorption_advice
 from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording
 from diffusions.engine.planning.start import Start
-from diffusions.errors import InputError, SimulationError, brief
+from diffusions.errors import InputError, SimulationError, brief, warn
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box
@@ -35,7 +36,7 @@ class Ensemble:
 
     Between calls the host may change `y`, the process, and any number that its hooks read. Many
     short advances give the same bits as one long one, and as `simulate` with the same seed. The
-    other arguments are those of `simulate`. Unlike it, an ensemble gives no advice on its step.
+    other arguments are those of `simulate`. Unlike it, an ensemble does not warn of stiffness.
     """
 
     def __init__(
@@ -59,6 +60,8 @@ class Ensemble:
             )
         points_inside(account.domain, "y", y)
         self._y, self._broken = y, False
+        # Some of the starting states, until a warning has been given about them.
+        self._start: Array | None = y[:: 1 + len(y) // 256].copy()
         self.seed, self.time, self.steps, self.boundary_events = as_seed(rng), 0.0, 0, 0
         self.counts: Counter[str] = Counter()
         plan = Plan.open_ended(Method.of(account, integrator), len(y), boundary, backend)
@@ -105,12 +108,15 @@ class Ensemble:
         if not steps:
             return
         grid = TimeGrid.going_on(self.steps, self.time, steps, dt)
-        driver = self._driver(attrs.evolve(self._plan, grid=grid))
-        self._broken = True
-        tally = driver.advance_all(self._blocks, self.steps, grid.steps)
+        plan, self._broken = attrs.evolve(self._plan, grid=grid), True
+        tally = self._driver(plan).advance_all(self._blocks, self.steps, grid.steps)
         self.steps, self.time, self._broken = grid.steps, self.time + steps * dt, False
         self.boundary_events += tally.boundary_events
         self.counts.update(tally.counts)
+        if self._start is not None and tally.boundary_events and self._kernel.boundary.absorbing:
+            advice = absorption_advice(plan, self._start, self.boundary_events)
+            self._start = None if advice else self._start
+            warn(advice)
 
     def moments(self) -> Moments:
         """The present mean and covariance."""

@@ -49,13 +49,17 @@ class Candidate:
         outcomes = {}
         for name, check in catalog.BASIC.items():
             outcomes[name] = catalog.attempt(check, self.study.account)
-            if _failed(outcomes):
+            if outcomes[name].verdict != "pass":
                 break
         return outcomes
 
+    @property
+    def can_be_checked(self) -> bool:
+        return all(outcome.verdict == "pass" for outcome in self.basics.values())
+
     @cached_property
     def formulas(self) -> dict[str, Outcome]:
-        if _failed(self.basics):
+        if not self.can_be_checked:
             return self.basics
         equation = catalog.attempt_all(catalog.ON_THE_EQUATION, self.study.account)
         return self.basics | equation | catalog.attempt_all(catalog.ON_THE_LAW, self.study)
@@ -70,7 +74,7 @@ class Trial:
     given: Settings
     settings: Settings
     plan: Plan | None = None
-    """None, like the kernel, if the hooks are too faulty to be run."""
+    """None, like the kernel, if the first checks did not pass."""
     kernel: Kernel | None = None
 
     @classmethod
@@ -78,7 +82,7 @@ class Trial:
         cls, candidate: Candidate, integrator: str | Integrator, given: Settings, backend: str
     ) -> Self:
         account = candidate.study.account
-        if _failed(candidate.basics):
+        if not candidate.can_be_checked:
             return cls(candidate, Method(account, find_integrator(integrator)), given, given)
         method = Method.of(account, integrator)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
@@ -103,7 +107,7 @@ class Trial:
                 outcomes |= judged
         if wrong := _failed(self.candidate.formulas):
             conclusion = diagnosis.wrong_formulas(wrong)
-        not_run = Outcome("skipped", "An earlier fault leaves nothing to check.")
+        not_run = Outcome("skipped", "An earlier finding leaves nothing to check.")
         findings = [outcomes.get(name, not_run).named(name) for name in catalog.NAMES]
         sound, process = self.plan is not None, study.account.process
         return Report(

@@ -40,9 +40,11 @@ def _innermost_hook(error: Exception) -> str | None:
     """A step calls `noise`, say, which calls the `diffusion` that the author wrote."""
     found = None
     for frame, _ in traceback.walk_tb(error.__traceback__):
-        is_ours = frame.f_globals.get("__name__", "").startswith("diffusions.")
-        if frame.f_code.co_name in _HOOKS and "self" in frame.f_locals and not is_ours:
-            found = f"{type(frame.f_locals['self']).__name__}.{frame.f_code.co_name}"
+        code, module = frame.f_code, frame.f_globals.get("__name__", "")
+        if code.co_argcount and not module.startswith("diffusions."):
+            cls = type(frame.f_locals.get(code.co_varnames[0]))
+            names = (n for n in _HOOKS if getattr(getattr(cls, n, 0), "__code__", 0) is code)
+            found = next((f"{cls.__name__}.{name}" for name in names), found)
     return found
 
 

@@ -95,6 +95,6 @@ class Diffusion(ABC):
         """M, the number of Brownian motions. Override it if you write `noise` and M is not K."""
         for diffusion in written(self, "diffusion"):
             if not is_running(self, diffusion):
-                shape = np.shape(bound(diffusion, self)(self.domain.center[None]))
+                shape = np.shape(bound(diffusion, self)(np.tile(self.domain.center, (3, 1))))
                 return shape[-1] if len(shape) == 3 else self.dim
         return self.dim

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from diffusions.arguments import Array
 from diffusions.errors import InputError, brief
 from diffusions.model import points
-from diffusions.model.calls import call, call_hook
+from diffusions.model.calls import call
 from diffusions.model.domains import Box, Domain, Simplex
 from diffusions.symbolic.branches import beside_branches
 from diffusions.symbolic.function import Function
@@ -73,8 +73,11 @@ class Equation:
         )
 
     def _hook(self, name: str, *arrays: Array) -> Array:
-        result: Array = call_hook(self.process, name, *arrays)
-        return result
+        def on_copies(*given: Array) -> Array:
+            # A hook may work in place on what it is given.
+            return cast(Array, getattr(self.process, name)(*(a.copy(order="K") for a in given)))
+
+        return call(self.process, name, on_copies, *arrays)
 
     def read(self, function: Any, *others: Array | float) -> Reading:
         """Of a function of the states, and of arguments like `others`, which suit `samples`."""

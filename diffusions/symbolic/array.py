@@ -144,10 +144,13 @@ class Traced(NDArrayOperatorsMixin):
             return lambda *args: Traced(self.graph, getattr(self.nodes, name)(*args), self.dtype)
         raise AttributeError(f"the array attribute {name!r} cannot be traced")
 
+    def copy(self, order: str = "C") -> Traced:
+        return Traced(self.graph, self.nodes.copy(), self.dtype)
+
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
         dtype = np.dtype(dtype)
         if dtype == self.dtype:
-            return Traced(self.graph, self.nodes.copy(), dtype) if copy else self
+            return self.copy() if copy else self
         if dtype.kind != "b":
             self._require_lossless([self], dtype)
         return self._typed(self.nodes.copy(), dtype)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import describe
+from diffusions.errors import HookError, describe
 from diffusions.symbolic.array import Traced
 from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors
 
@@ -140,7 +140,8 @@ def trace_particles(
         with np.errstate(all="ignore"):
             outputs = Traced.of(graph, function(*arguments)).nodes.reshape(count, -1)
     except Exception as error:
-        raise Untraceable(graph.refusal or f"an operation that raised {describe(error)}") from error
+        cause = error.__cause__ if isinstance(error, HookError) and error.__cause__ else error
+        raise Untraceable(graph.refusal or f"an operation that raised {describe(cause)}") from error
     if graph.refusal:  # The function caught it, and went on in a way that NumPy never takes.
         raise Untraceable(graph.refusal)
     return [Function([rows[i] for rows in inputs], outputs[i].tolist()) for i in range(count)]

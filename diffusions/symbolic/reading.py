@@ -63,11 +63,13 @@ class Reading:
         if self._traced is None:
             return self._refusal or "the states of other particles"
         try:
-            require_agreement(self._traced(*self.samples), self.values)
+            require_agreement(self._traced(*self.samples), self.values.astype(float))
             if self._traced.inputs[0][0].graph.was_unwrapped:
                 # Such as np.nan_to_num, which does nothing there, and matters only on a face.
                 on_faces = _at(self.samples, self.extremes(0))
-                require_agreement(self._traced(*on_faces), _called(self.function, on_faces))
+                require_agreement(
+                    self._traced(*on_faces), _called(self.function, on_faces).astype(float)
+                )
         except Untraceable as refusal:
             return str(refusal)
         return None
@@ -78,7 +80,7 @@ class Reading:
         if self._traced is None and self._refusal is None:
             return True
         return self.graph is None and _probe(
-            self.function, self.samples, self.values, self.extremes(1e-3)
+            self.function, self.samples, self.values.astype(float), self.extremes(1e-3)
         )
 
 
@@ -110,7 +112,7 @@ def _probe(
         np.asarray(y)[:crowd] = state
         # A run may never come near that state, so an error there is no business of the probe's.
         with suppress(Exception):
-            again = _called(function, [y, *others])[: -n - 1 : -1]
+            again = _called(function, [y, *others])[: -n - 1 : -1].astype(float)
             if not np.allclose(again, direct, rtol=0, atol=1e-7 * size, equal_nan=True):
                 return True
     return False
@@ -124,4 +126,4 @@ def _at(samples: Sequence[Array | float], y: Array) -> list[Array | float]:
 def _called(function: Callable[..., Any], samples: Sequence[Array | float]) -> Array:
     with np.errstate(all="ignore"):
         result = function(*(np.copy(sample) if np.ndim(sample) else sample for sample in samples))
-    return np.asarray(result, dtype=float)
+    return np.asarray(result)

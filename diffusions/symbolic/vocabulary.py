@@ -60,6 +60,6 @@ ON_TRUTH_VALUES = {"add": "logical_or", "matmul": "matmul of truth values"}
 """What these ufuncs are when their result is a truth value."""
 
 METHODS_THAT_ARE_FUNCTIONS = (
-    *("all", "any", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
+    *("all", "any", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
     *("prod", "ravel", "repeat", "squeeze", "sum", "swapaxes", "take", "trace"),
 )

@@ -77,11 +77,16 @@ class Account(Equation):
                     f"{type(self.process).__name__}.{hook} gave shape {np.shape(result)} for y of "
                     f"shape {y.shape}: it must give {' or '.join(map(str, allowed))}."
                 )
+            if np.asarray(result).dtype.kind not in "biufO":
+                raise InputError(
+                    f"{type(self.process).__name__}.{hook} gave {brief(result)} for y = "
+                    f"{brief(y)}: it must give real numbers."
+                )
 
         require("drift", self.readings["drift"].values, y.shape)
         if any(written(self.process, "diffusion")):
             with np.errstate(all="ignore"):
-                require("diffusion", self.diffusion(y.copy()), y.shape, (*y.shape, self.noise_dim))
+                require("diffusion", self.diffusion(y), y.shape, (*y.shape, self.noise_dim))
         require("noise", self.readings["noise"].values, y.shape)
 
     @cached_property

@@ -106,6 +106,18 @@ def test_a_coupling_of_strength_zero_still_compiles():
     assert df.simulate(p, [0.5], t_end=0.01, dt=0.01, rng=1).backend == "compiled"
 
 
+def test_a_check_says_that_it_does_not_apply_and_blames_no_formula():
+    report = df.check(EXCHANGE, rng=1)
+    assert (report.verdict, report.run) == ("inconclusive", None)
+    assert "depends on more than its own state" in report.findings[0].message
+
+
+def test_noise_may_follow_the_spread_of_the_ensemble():
+    p = Custom(UNIT, np.zeros_like, lambda y: np.sqrt(y.var(axis=0, ddof=1) * y * (1 - y)))
+    y = df.simulate(p, halves(30_000), t_end=0.01, dt=0.01, rng=1).final
+    assert_mean((y - halves(30_000)) ** 2, 0.09 * 0.16 * 0.01)
+
+
 def test_what_needs_independent_particles_is_refused():
     with pytest.raises(df.InputError, match=r"cannot run on a cluster.*other particles"):
         df.simulate(EXCHANGE, [0.5], t_end=1, dt=0.1, client=object())

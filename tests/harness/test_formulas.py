@@ -83,7 +83,11 @@ class OtherNoise(Copy):
     ("name", "process", "cause"),
     [
         ("shapes", Copy(BETA, a=lambda y: y[..., 0]), "drift gave shape"),
-        ("shapes", Copy(BETA, a=lambda y: y.mean(axis=0) - y), "each point by itself"),
+        (
+            "shapes",
+            Copy(BETA, a=lambda y: y[0] - y.T.T[..., :1] if y.ndim == 1 else -y),
+            "each point by itself",
+        ),
         ("shapes", Copy(BETA, a=lambda y: y.nothing), "AttributeError"),
         ("finite", Copy(BETA, sigma=lambda y: np.sqrt(0.9 - y)), "diffusion is not finite"),
         ("noise", Indefinite(BETA), "not positive semi-definite"),

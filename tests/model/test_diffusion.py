@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import ALL_KINDS, Custom, typical
+from support import ALL_KINDS, BACKENDS, SCHEMES, Custom, typical
 
 
 @pytest.mark.parametrize("kind", ALL_KINDS)
@@ -67,3 +67,23 @@ def test_a_point_off_by_rounding_is_inside():
 def test_bad_records_are_refused(make):
     with pytest.raises(df.InputError):
         make()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("integrator", SCHEMES)
+def test_hooks_that_work_in_place_change_neither_the_state_nor_the_increments(backend, integrator):
+    class InPlace(Custom):
+        noise_dim = 1
+
+        def drift(self, y):
+            y /= -2
+            return y
+
+        def noise(self, y, dW):
+            dW *= 0.1
+            return dW
+
+    p, dW = InPlace(df.Box([0], [1]), None, None), np.full((1, 1, 1), 0.5)
+    options = {"increments": dW, "integrator": integrator, "backend": backend}
+    assert df.simulate(p, [0.8], t_end=0.1, dt=0.1, **options).final == pytest.approx(0.81)
+    assert dW == 0.5

@@ -65,3 +65,8 @@ class NoDraws(df.Law):
 def test_every_other_hook_is_named_too(members, options, named):
     p, options = type("Mine", (Beta,), members)(5, 0.4, 1), {"start": [0.5]} | options
     assert_names(lambda: df.simulate(p, t_end=0.01, dt=0.01, **options), named)
+
+
+def test_a_hook_that_gives_complex_numbers_is_refused():
+    with pytest.raises(df.InputError, match=r"Custom\.drift gave .*it must give real numbers"):
+        df.simulate(Custom(UNIT, lambda y: np.emath.sqrt(-y), np.sqrt), [0.5], t_end=1, dt=1)

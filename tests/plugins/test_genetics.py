@@ -192,3 +192,7 @@ def test_gaussian_steps_from_a_single_copy_warn_that_too_many_fix(integrator, st
     p = df.create("wright-fisher", **options)
     with pytest.warns(df.DiffusionsWarning, match=r"too close to a face that absorbs.*'bounded'"):
         df.simulate(p, [start], t_end=12, dt=0.02, integrator=integrator, rng=1)
+    ensemble = df.Ensemble(p, np.full((1000, 1), start), integrator=integrator, rng=1)
+    with pytest.warns(df.DiffusionsWarning, match="too close to a face that absorbs"):
+        ensemble.advance(0.02)
+    ensemble.advance(0.02)

@@ -133,3 +133,24 @@ def test_on_the_singular_set_the_drift_is_finite_and_points_inward(K):
     p = typical(GD, K)
     assert np.isfinite(p.drift(corners(p.domain))).all()
     assert p.drift(np.eye(K)[0])[0] < 0
+
+
+def test_a_law_keeps_its_digits_until_a_coefficient_is_changed():
+    p = df.create("beta", alpha=1 / 3, beta=1e-9)
+    assert (p.alpha, p.beta) == (1 / 3, 1e-9)
+    assert attrs.evolve(p, S=0.5, kappa=2).beta == pytest.approx((1 / 3 + 1e-9) / 4)
+
+
+@pytest.mark.parametrize("kind", ["beta", "wright-fisher", "stick-breaking"])
+def test_a_subclass_may_add_a_field_and_keeps_the_checks(kind):
+    p = typical(kind, 2)
+    given = {f.name: getattr(p, f.name).tolist() for f in attrs.fields(type(p)) if f.eq}
+
+    @attrs.frozen
+    class Labelled(type(p)):
+        label: str
+
+    mine = Labelled(*given.values(), "mine")
+    assert_allclose(mine.invariant_moments().mean, p.invariant_moments().mean, rtol=1e-14)
+    with pytest.raises(df.InputError, match="must be finite"):
+        Labelled(**given | {next(iter(given)): [np.nan, 1]}, label="mine")

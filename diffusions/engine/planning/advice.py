@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from diffusions.arguments import Array
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import describe
 from diffusions.recent import Recent
@@ -29,22 +30,34 @@ def step_advice(plan: Plan) -> str | None:
 
 
 def boundary_advice(plan: Plan, run: Record, absorbing: tuple[int, ...]) -> str | None:
-    remedy = "Try a smaller dt." if plan.method.is_sampler else BETTER_AT_FACES
     if boundary_share(run) > _FREQUENT_SHARE:
         return (
             f"{boundary_share(run):.1%} of the particle steps left the domain and were put back at "
-            f"the boundary ({run.boundary_events:,} events), which distorts the law. {remedy} "
-            "A smaller dt helps only slowly where a shape is below 1."
+            f"the boundary ({run.boundary_events:,} events), which distorts the law. "
+            f"{_remedy(plan)} A smaller dt helps only slowly where a shape is below 1."
         )
-    # A particle leaves by an absorbing face only once, so few events can do much harm.
-    start, share = plan.start.source, min(run.boundary_events / run.particles, 1)
-    if share < _NOTABLE_BIAS or not absorbing or not isinstance(start, np.ndarray):
+    start = plan.start.source
+    if absorbing and isinstance(start, np.ndarray):
+        return absorption_advice(plan, start, run.boundary_events)
+    return None
+
+
+def absorption_advice(plan: Plan, start: Array, events: int) -> str | None:
+    """A particle leaves by an absorbing face only once, so few events can do much harm."""
+    share, dt = min(events / plan.particles, 1), float(plan.grid.dt.max())
+    if share < _NOTABLE_BIAS:
         return None
-    bias = share * overshoot_bias(plan.account, np.atleast_2d(start), float(plan.grid.dt.max()))
+    bias = share * overshoot_bias(plan.account, np.atleast_2d(start), dt)
     if bias <= _NOTABLE_BIAS:
         return None
     return (
         "For this dt, the particles start too close to a face that absorbs. Steps that overshoot "
         "it are put back, and so too many particles escape it: chances of fixation are too high, "
-        f"{'several times over' if bias > 3 else 'by some per cent or more'}. {remedy}"
+        f"{'several times over' if bias > 3 else 'by some per cent or more'}. {_remedy(plan)}"
     )
+
+
+def _remedy(plan: Plan) -> str:
+    if plan.method.is_sampler:
+        return f"{plan.method.name} cannot keep this process inside, so the boundary rule did."
+    return BETTER_AT_FACES

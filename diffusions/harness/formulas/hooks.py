@@ -14,7 +14,7 @@ def check_shapes(account: Account) -> Outcome:
     K = account.dim
     if account.mixes_particles:
         return Outcome(
-            "fail",
+            "inconclusive",
             "A particle's drift or noise depends on more than its own state. If that is meant, "
             "`simulate` runs it, but these checks do not apply. If not, treat each point by "
             "itself, with y[..., i] and axis=-1.",
