@@ -9,7 +9,7 @@ demo: $(VENV)/.with-nothing
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m compileall -q diffusions plugins
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

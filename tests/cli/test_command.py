@@ -36,7 +36,7 @@ def experiment(tmp_path):
     return run
 
 
-def test_the_demo_prints_the_papers_moments_and_draws_them(tmp_path):
+def test_the_demo_prints_the_papers_moments_and_draws_them(tmp_path, default_sizes):
     done = command("compare", "--example", "paper", cwd=tmp_path)
     rows = [line.split() for line in done.stdout.splitlines() if line.startswith("mean y1")]
     assert done.returncode == 0
@@ -60,10 +60,11 @@ def test_five_passes_in_the_files_order(tmp_path):
 
 def test_five_runs_in_the_files_order(experiment, tmp_path):
     text = command("example", "five", cwd=tmp_path).stdout.replace("t_end = 8", "t_end = 0.1")
-    results = json.loads(experiment("run", text, "--json", "--out", "a/b.svg").stdout)["results"]
+    results = json.loads(experiment("run", text, "--json").stdout)["results"]
     assert [(r["kind"], r["integrator"], r["backend"]) for r in results] == [
         (kind, scheme, "compiled") for kind in KINDS for scheme in SCHEMES
     ]
+    assert experiment("run", GOOD, "--out", "a/b.svg").returncode == 0
     assert "<svg" in (tmp_path / "a/b.svg").read_text()
 
 
@@ -82,11 +83,11 @@ def test_run_gives_what_simulate_gives_and_a_process_overrides_the_settings(expe
 
 
 @pytest.mark.parametrize(("extra", "status"), [("", 0), ("dt = 0.5", 1), ("particles = 10", 3)])
-def test_the_exit_status_is_the_verdict(experiment, extra, status):
+def test_the_exit_status_is_the_verdict(experiment, extra, status, default_sizes):
     assert experiment("compare", GOOD + extra, "--out", "r.csv").returncode == status
 
 
-def test_a_label_is_shown_as_text(experiment):
+def test_a_label_is_shown_as_text(experiment, default_sizes):
     done = experiment("compare", GOOD.replace("mine", r"[/bold] $\\x{$ \u001b[31m"))
     assert done.returncode == 0
     assert r"[/bold] $\x{$ \x1b[31m" in done.stdout

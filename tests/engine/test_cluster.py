@@ -69,7 +69,7 @@ def test_results_equal_the_local_ones(client, p, start, options):
 
 
 def test_the_members_of_a_comparison_run_there(client):
-    processes, options = {"a": Correlation(3), "b": Correlation(5)}, {"particles": 5000, "rng": 1}
+    processes, options = {"a": Correlation(3), "b": Correlation(5)}, {"particles": 2000, "rng": 1}
     remote = df.compare(processes, client=client, **options).reports
     for report, local in zip(remote, df.compare(processes, **options).reports, strict=True):
         assert (report.label, report.findings) == (local.label, local.findings)

@@ -186,11 +186,10 @@ def test_an_impossible_target_gets_its_reason_and_range(arguments, cause):
         df.from_moments(*arguments)
 
 
-def test_a_fitted_experiment_runs_as_it_is_and_keeps_the_names(tmp_path):
+def test_a_fitted_experiment_runs_as_it_is_and_keeps_the_names(tmp_path, default_sizes):
     names = ["<b>$\\x{$", "_[/red]", "=1+1"]
     pd.DataFrame(draws(df.DirichletLaw([9, 7, 12]), 50), columns=names).to_csv(tmp_path / "t.csv")
     fitted = command("fit", "t.csv", "--kind", "Jacobi", "--out", "e.toml", cwd=tmp_path)
-    (tmp_path / "e.toml").write_text("particles = 5000\n" + (tmp_path / "e.toml").read_text())
     compared = command("compare", "e.toml", "--out", "r.html", cwd=tmp_path)
     assert (fitted.returncode, compared.returncode) == (0, 0)
     assert f"{names[0]}, {names[1]}" in fitted.stdout

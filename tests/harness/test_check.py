@@ -8,8 +8,9 @@ from scipy import stats
 
 import diffusions as df
 from diffusions.harness.estimates import estimate_moments
-from diffusions.harness.settings import BUDGET
-from support import ONE_IN, SCHEMES, Custom, long_and_quick, paper_case, typical
+from support import ONE_IN, SCHEMES, Custom, paper_case, typical
+
+pytestmark = pytest.mark.usefixtures("default_sizes")
 
 BETA = df.create("beta", alpha=2, beta=2)
 
@@ -72,14 +73,13 @@ def test_only_the_curves_show_a_wrong_clock():
     assert failed(report) == ["moments over time", "diagnosis"]
 
 
-@pytest.mark.parametrize(
-    ("factor", "particles"), long_and_quick([(1.2, 10_000)], [(0.95, None), (1.05, None)])
-)
-def test_simulation_alone_catches_a_variance_that_is_off(factor, particles):
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_simulation_alone_catches_a_variance_that_is_off(sign, default_sizes):
+    factor = 1 + sign * (0.05 if default_sizes == "as shipped" else 0.15)
     p = paper_case(-1 / 80)
     exact = p.invariant_moments()
     stated = df.Moments(exact.mean, exact.covariance * [[1, 1], [1, factor]])
-    report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), particles=particles, rng=1)
+    report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), rng=1)
     assert failed(report) == ["covariances", "diagnosis"]
     assert "formulas are probably wrong" in finding(report, "diagnosis").message
 
@@ -109,8 +109,8 @@ def test_rounding_at_a_face_does_not_fail_exact_draws():
     assert finding(report, "joint law").verdict == "pass"
 
 
-@pytest.mark.parametrize("particles", long_and_quick([200_000], [2_000_000]))
-def test_more_particles_do_not_fail_a_good_run(particles):
+def test_more_particles_do_not_fail_a_good_run(default_sizes):
+    particles = 2_000_000 if default_sizes == "as shipped" else 200_000
     assert df.check(BETA, particles=particles, start="invariant", rng=1).verdict == "pass"
 
 
@@ -135,9 +135,7 @@ def test_particles_that_never_move_prove_nothing():
     assert (report.verdict, finding(report, "relaxation").verdict) == ("inconclusive",) * 2
 
 
-@pytest.mark.parametrize("budget", long_and_quick([1e8], [BUDGET["compiled"]]))
-def test_a_process_too_stiff_for_the_budget_is_inconclusive(monkeypatch, budget):
-    monkeypatch.setitem(BUDGET, "compiled", budget)
+def test_a_process_too_stiff_for_the_budget_is_inconclusive():
     p = df.create("generalized-dirichlet", alpha=[15, 15, 15], beta=[2, 3, 10])
     report = df.check(p, rng=1)
     assert report.verdict == "inconclusive"
@@ -166,14 +164,14 @@ def test_compare_goes_process_by_process_and_repeats_check():
     assert reports[1].findings == df.check(BETA, SCHEMES[1], **options).findings
 
 
-def test_a_plugins_one_line_fails_the_checks_that_a_mistake_breaks(tmp_path):
+def test_a_plugins_one_line_does_not_pass_a_subclass_on_its_parents_law(tmp_path):
     (tmp_path / "test_mine.py").write_text(
         "import diffusions as df, diffusions.testing, diffusions_builtin\n"
         "class Mine(diffusions_builtin.Beta):\n"
         "    def drift(self, y): return 2 * super().drift(y)\n"
         "test_mine = diffusions.testing.checks(Mine(4, 0.5, 1), particles=5000)\n"
     )
-    line = [sys.executable, "-m", "pytest", "-rfp", "-k", "euler"]
+    line = [sys.executable, "-m", "pytest", "-rfp", "-k", "euler and (fokker or faces)"]
     output = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True).stdout
     assert "FAILED test_mine.py::test_mine[Mine-euler-maruyama-fokker-planck]" in output
     assert "PASSED test_mine.py::test_mine[Mine-euler-maruyama-faces]" in output

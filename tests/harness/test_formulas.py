@@ -42,8 +42,8 @@ def test_the_residual_of_a_right_process_is_rounding(kind, K):
     assert "exact derivatives. The process is reversible" in found.message
 
 
-def test_a_right_process_that_is_not_reversible_passes():
-    report = df.check(Copy(NEUTRAL, a=swirling), particles=20_000, rng=1)
+def test_a_right_process_that_is_not_reversible_passes(default_sizes):
+    report = df.check(Copy(NEUTRAL, a=swirling), rng=1)
     assert report.verdict == "pass"
     assert "not reversible" in str(report.findings)
 

@@ -1,7 +1,7 @@
 import pytest
 
 import diffusions as df
-from support import typical
+from support import long_and_quick, typical
 
 
 class Overclaiming(df.EulerMaruyama):
@@ -11,11 +11,10 @@ class Overclaiming(df.EulerMaruyama):
 
 @pytest.mark.parametrize(
     ("kind", "K", "integrator", "strong"),
-    [
-        ("beta", 1, "euler-maruyama", 0.5),
-        ("beta", 1, "milstein-diagonal", 1),
-        ("dirichlet", 2, "milstein-diagonal", 0.5),
-    ],
+    long_and_quick(
+        [("beta", 1, "milstein-diagonal", 1)],
+        [("beta", 1, "euler-maruyama", 0.5), ("dirichlet", 2, "milstein-diagonal", 0.5)],
+    ),
 )
 def test_measured_orders_are_those_of_the_theory(kind, K, integrator, strong):
     order = df.measure_order(typical(kind, K), integrator, rng=1)
@@ -26,11 +25,13 @@ def test_measured_orders_are_those_of_the_theory(kind, K, integrator, strong):
 
 
 def test_at_a_reachable_face_the_order_is_lost():
-    order = df.measure_order(df.create("beta", alpha=0.2, beta=0.5), "milstein-diagonal", rng=1)
+    order = df.measure_order(
+        df.create("beta", alpha=0.2, beta=0.5), "milstein-diagonal", particles=8000, rng=1
+    )
     assert order.strong < 0.6
     assert order.boundary_events > 0
 
 
-def test_an_integrator_that_claims_too_much_fails():
+def test_an_integrator_that_claims_too_much_fails(default_sizes):
     report = df.check(df.create("beta", alpha=5, beta=5), Overclaiming(), particles=5000, rng=1)
     assert [f.name for f in report.findings if f.verdict == "fail"] == ["order"]

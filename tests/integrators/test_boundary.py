@@ -5,7 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffusions as df
-from support import ALL_KINDS, BACKENDS, SCHEMES, Custom, assert_mean, corners, typical
+from support import (
+    ALL_KINDS,
+    BACKENDS,
+    SCHEMES,
+    Custom,
+    assert_mean,
+    corners,
+    long_and_quick,
+    typical,
+)
 
 # These steps are far too long on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:.*(left the domain|far too large)")
@@ -61,7 +70,7 @@ def test_a_root_that_is_zero_on_a_face_stays_so(backend):
 
 @pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
-@pytest.mark.parametrize("rule", ["clip", "reflect"])
+@pytest.mark.parametrize("rule", long_and_quick(["clip"], ["reflect"]))
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_from_any_start_every_state_is_finite_and_inside(kind, integrator, rule, backend):
     p = typical(kind, 3)

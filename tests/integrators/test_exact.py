@@ -137,5 +137,5 @@ def test_a_process_without_transitions_is_refused_before_the_run(p):
         df.simulate(p, [0.1, 0.1], t_end=1, integrator="exact")
 
 
-def test_the_harness_passes_it_where_gaussian_steps_fail():
+def test_the_harness_passes_it_where_gaussian_steps_fail(default_sizes):
     assert df.check(df.create("beta", alpha=0.2, beta=0.5), "exact", rng=1).verdict == "pass"

@@ -40,7 +40,7 @@ def test_default_names_are_labels_too():
     assert_allclose(df.moments_at(P, start, [0]).mean, [[0.6, 0.3]])
 
 
-def test_a_check_and_its_exact_curves_start_there_too():
+def test_a_check_and_its_exact_curves_start_there_too(default_sizes):
     start = pd.Series(SHUFFLED)
     report = df.check(P, start=start, names=NAMES, t_end=0.1, dt=0.01, particles=50, rng=1)
     for found in (report.settings.start, report.run.mean[0], report.exact_moments.mean[0]):

@@ -118,7 +118,7 @@ def test_a_population_agrees_with_the_discrete_binomial_model(particles):
     assert_moments(y, [law @ x], [[law @ x**2 - (law @ x) ** 2]], relative_bias=1 / N)
 
 
-def test_with_no_invariant_the_hooks_and_the_harness_say_so(tmp_path):
+def test_with_no_invariant_the_hooks_and_the_harness_say_so(tmp_path, default_sizes):
     for hook in (no_mutation(0, 0).invariant, no_mutation(0, 0).invariant_moments):
         with pytest.raises(df.NoInvariant, match="omega is 0 for allele 1"):
             hook()
@@ -160,7 +160,7 @@ def test_the_selected_law_of_three_alleles(strength):
     assert_moments(law.rvs(100_000, rng=1), moments.mean, moments.covariance)
 
 
-def test_selection_passes_the_harness():
+def test_selection_passes_the_harness(default_sizes):
     p = df.create("wright-fisher", omega=[2, 3, 4], selection=[5, -2, 0])
     report = df.check(p, particles=10_000, rng=1)
     assert report.verdict == "pass"

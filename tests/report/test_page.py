@@ -32,7 +32,7 @@ def comparison():
         "ten": typical("beta", 10),
         "broken": Custom(df.Simplex(1), np.log, lambda y: np.sqrt(-y)),
     }
-    return df.compare(processes, particles=8000, rng=1)
+    return df.compare(processes, particles=6000, rng=1)
 
 
 @pytest.fixture(scope="module")

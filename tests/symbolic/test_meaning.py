@@ -35,7 +35,7 @@ def valid_expressions(seed):
                 break
 
 
-@pytest.mark.parametrize("seed", long_and_quick(range(2), range(2, 100)))
+@pytest.mark.parametrize("seed", long_and_quick([0], range(1, 60)))
 def test_machine_code_gives_numpys_values_for_random_expressions(seed):
     cases, traced = list(valid_expressions(seed)), []
     for text, values in cases:

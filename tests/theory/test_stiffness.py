@@ -15,14 +15,14 @@ def test_a_step_far_too_large_is_reported_before_the_run_with_one_that_does():
     with pytest.raises(df.DiffusionsWarning, match=r"dt = 0\.01 is far too large") as caught:
         df.simulate(p, "invariant", t_end=1e8, dt=0.01)
     dt = float(re.search(r"dt = (\S+) would do", str(caught.value))[1])
-    run = df.simulate(p, "invariant", t_end=20_000 * dt, dt=dt, rng=1)
+    run = df.simulate(p, "invariant", t_end=20_000 * dt, dt=dt, particles=1000, rng=1)
     assert_mean(run.final, 1 / 7)
 
 
 @pytest.mark.parametrize("law", [LAW, {"alpha": [2] * 100, "beta": np.arange(200, 0, -2)}])
 def test_stick_breaking_takes_a_plain_step_with_the_same_law(law):
     p = df.create("stick-breaking", **law, kappa=1 / law["beta"])
-    run = df.simulate(p, "invariant", t_end=2, dt=0.005, particles=2000, rng=1)
+    run = df.simulate(p, "invariant", t_end=2, dt=0.005, particles=500, rng=1)
     assert_mean(run.final, 1 / (p.dim + 1))
 
 

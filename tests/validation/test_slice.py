@@ -35,5 +35,5 @@ def test_a_mistake_too_small_for_a_run_fails_the_check_and_is_blamed():
 
 
 @pytest.mark.parametrize("number", long_and_quick([0], [6, 7, 13, 19]))
-def test_a_right_process_passes_with_the_defaults(number):
+def test_a_right_process_passes_with_the_defaults(number, default_sizes):
     assert df.check(random_process(number), rng=number).verdict == "pass"

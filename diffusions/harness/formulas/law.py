@@ -19,6 +19,7 @@ from diffusions.harness.findings import (
 from diffusions.model.points import from_cube, to_cube
 from diffusions.theory.account import Account
 
+_DRAWN_NUMBERS = 2_000_000
 _REPLICATES, _POINTS = 16, 2048
 # Nearer to a face than this, rounding spoils a point's margin and so its density.
 _EDGE = 1e-12
@@ -51,7 +52,7 @@ class LawStudy:
 
     @cached_property
     def draws(self) -> Array:
-        size = max(100_000, 2_000_000 // max(self.account.dim, 2))
+        size = max(100_000, _DRAWN_NUMBERS // max(self.account.dim, 2))
         law = stated_law(self.account)
         return np.asarray(law.rvs(size, rng=np.random.default_rng([self.seed, 1])))
 
