@@ -7,9 +7,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
 
+# The two test processes have a core each, so more BLAS threads would only spin.
 test: $(VENV)/.with-test
 	$(BIN)/python -m compileall -q diffusions plugins
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

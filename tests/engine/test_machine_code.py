@@ -53,7 +53,9 @@ def test_it_compiles_for_other_processors(target, signs):
     assert all(sign in assembly for sign in signs)
 
 
-@pytest.mark.parametrize("p", [*(typical(kind, 3) for kind in ALL_KINDS), WAVY])
+@pytest.mark.parametrize(
+    "p", long_and_quick([typical("jacobi", 3), WAVY], [typical(kind, 3) for kind in ALL_KINDS])
+)
 def test_the_interpreter_gives_the_bits_of_straight_line_code(monkeypatch, p):
     options = {
         "t_end": 0.2,

@@ -39,8 +39,9 @@ def test_the_papers_table_from_the_runs(row):
 
 @pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("integrator", SCHEMES)
-@pytest.mark.parametrize("K", [1, 3])
-@pytest.mark.parametrize("particles", long_and_quick([1000], [20_000]))
+@pytest.mark.parametrize(
+    ("K", "particles"), long_and_quick([(3, 1000)], [(1, 20_000), (3, 20_000)])
+)
 def test_every_process_reaches_its_invariant(kind, integrator, K, particles):
     p = typical(kind, K)
     run = df.simulate(
