@@ -21,7 +21,8 @@ def in_order_of_names(
     if len(labels) == len(names) > K == len(given_names or ()) and places.count(None) == 1:
         places[places.index(None)] = K  # The last part was given no name.
     known = [place for place in places if place is not None]
-    if not known:
+    is_numbered = labels == list(range(len(labels)))
+    if not known or is_numbered or (given_names is None and None in places):
         if given_names is not None and any(isinstance(label, str) for label in labels):
             warn(
                 f"{argument} has the labels {brief(labels)}, of which none is in names = "

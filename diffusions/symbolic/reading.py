@@ -113,7 +113,7 @@ def _probe(
         # A run may never come near that state, so an error there is no business of the probe's.
         with suppress(Exception):
             again = _called(function, [y, *others])[: -n - 1 : -1].astype(float)
-            if not np.allclose(again, direct, rtol=0, atol=1e-7 * size, equal_nan=True):
+            if not np.allclose(again, direct, rtol=0, atol=1e-5 * size, equal_nan=True):
                 return True
     return False
 

@@ -40,6 +40,11 @@ def test_default_names_are_labels_too():
     assert_allclose(df.moments_at(P, start, [0]).mean, [[0.6, 0.3]])
 
 
+def test_labels_that_only_resemble_names_change_no_order():
+    assert_allclose(first_mean(pd.Series([0.6, 0.3]), ["1", "2", "3"]), [0.6, 0.3])
+    assert_allclose(first_mean(pd.Series({"y0": 0.6, "y1": 0.3}), None), [0.6, 0.3])
+
+
 def test_a_check_and_its_exact_curves_start_there_too(default_sizes):
     start = pd.Series(SHUFFLED)
     report = df.check(P, start=start, names=NAMES, t_end=0.1, dt=0.01, particles=50, rng=1)

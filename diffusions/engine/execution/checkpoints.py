@@ -140,6 +140,9 @@ def _require_same_run(path: Path, saved: dict[str, Any], identity: Any, driver: 
         advice = "Remove it, or use another path."
         return InputError(f"{path} belongs to another run: its {difference}. {advice}")
 
+    if saved["format_version"] == 1 and driver.plan.backend == "auto":
+        # Some code that compiled then runs on NumPy now. Both keep their particles alike.
+        theirs = theirs | {"backend": identity["backend"]}
     for name, value in identity.items():
         if value != theirs[name]:
             raise refusal(f"{name} is {brief(theirs[name])}, not {brief(value)}")

@@ -33,7 +33,8 @@ def run_on_cluster(client: Any, driver: Driver, seed: int) -> Tally:
     if plan.method.mixes_particles:
         raise InputError(
             f"{type(plan.account.process).__name__} cannot run on a cluster: a particle's step "
-            "depends on the other particles, and each worker would see only some. Run it locally."
+            "depends on more than its own state, such as on other particles, and each worker "
+            "would see only some of those. Run it on one machine."
         )
     equation = plan.account.record()
 

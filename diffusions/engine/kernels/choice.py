@@ -9,6 +9,7 @@ from diffusions.recent import Recent
 from diffusions.registry import name_of
 from diffusions.symbolic.graph import Untraceable
 
+_IN_BLOCKS = "in blocks of particles, as a probe at some states found none to affect another"
 _kept = Recent[Kernel]()
 
 
@@ -24,13 +25,11 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
     try:
         return _compiled(plan)
     except Untraceable as cause:
-        why = f"{name_of(plan.account.process)} with {method.name} cannot be compiled: it uses "
-        why += f"{cause}."
+        process = name_of(plan.account.process)
+        why = f"{process} with {method.name} cannot be compiled: it uses {cause}."
         if plan.backend == "compiled":
             raise InputError(f"{why} Rewrite that, or use backend = 'numpy'.") from cause
-        how = "with all particles at once" if plan.in_one_block else "in blocks of particles"
-        if not plan.in_one_block:
-            how += ", as a probe at some states found none to affect another"
+        how = "with all particles at once" if plan.in_one_block else _IN_BLOCKS
         advice = f"It runs on the slower NumPy back end, {how}; backend = 'numpy' silences this."
         warn(None if quietly else f"{why} {advice}")
         return _on_numpy(plan)
@@ -38,7 +37,7 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
 
 def _on_numpy(plan: Plan) -> Kernel:
     family = SamplerKernel if plan.method.is_sampler else SchemeKernel
-    return family(plan.method, Boundary.of(plan.account, plan.boundary))
+    return family(plan.method, plan.method.step, Boundary.of(plan.account, plan.boundary))
 
 
 def _compiled(plan: Plan) -> Kernel:

@@ -2,6 +2,8 @@
 
 import json
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -22,6 +24,7 @@ class _NumpyKernel(Kernel):
     name = "numpy"
 
     method: Method
+    step: Callable[..., Any]
     boundary: Boundary
 
     def steps_per_call(self, block_size: int) -> int:
@@ -129,7 +132,7 @@ class _SchemeBlock(_NumpyBlock):
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
         if dW is None:
             dW = self.normals.draw(step) * np.sqrt(dt)
-        return self.kernel.boundary.hold(y, self.kernel.method.step(y, dt, dW))
+        return self.kernel.boundary.hold(y, self.kernel.step(y, dt, dW))
 
 
 class _SamplerBlock(_NumpyBlock):
@@ -154,7 +157,7 @@ class _SamplerBlock(_NumpyBlock):
         self.rng.bit_generator.state = json.loads(memory["generator"][0])
 
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:
-        after, counts = self.kernel.method.step(y.copy(order="F"), dt, self.rng)
+        after, counts = self.kernel.step(y.copy(order="F"), dt, self.rng)
         shapes = [np.shape(after), *map(np.shape, counts.values())]
         if shapes != [y.shape] + [y.shape[:1]] * len(counts):
             raise InputError(

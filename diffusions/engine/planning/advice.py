@@ -19,7 +19,7 @@ def step_advice(plan: Plan) -> str | None:
         return None
     dt = float(plan.grid.dt.max())
     try:
-        key = (plan.method.identity, dt) if plan.method.is_traced else None
+        key = (plan.method.identity, plan.account.moments, dt) if plan.method.is_traced else None
         return _judged.get(key, lambda: stiffness_advice(plan.account, dt))
     except Exception as error:
         # This looks at hooks and states that the run may never need, so the run goes on.
