@@ -73,8 +73,15 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
         choice for choice in choices if len(typed) > 2 and choice.startswith(typed)
     ]
     hint = f" Did you mean {choices[near[0]]!r}?" if near else ""
-    listed = ", ".join(choices.values()) or "nothing"
-    return InputError(f"Unknown {what} {brief(name)}.{hint} Choose from: {listed}.")
+    options = listed(choices.values()) or "nothing"
+    return InputError(f"Unknown {what} {brief(name)}.{hint} Choose from: {options}.")
+
+
+def listed(names: Iterable[str], most: int = 40) -> str:
+    """Names as a message lists them: of very many, the first ones and the last."""
+    *first, last = list(names) or [""]
+    more = [f"{len(first) - most:,} more"] * (len(first) > most)
+    return ", ".join([*first[:most], *more, last])
 
 
 def printable(text: str) -> str:

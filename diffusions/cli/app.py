@@ -142,10 +142,19 @@ def fit(
     table: Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, TSV or xlsx.")],
     kind: Annotated[str | None, _text("KIND", "By default, all that suit the table.")] = None,
     columns: Annotated[
-        str | None, _text("A,B,C", "The parts, in order. By default, those that sum to a whole.")
+        str | None,
+        _text("A,B,C", "The parts, or FIRST:LAST. By default, those that sum to a whole."),
     ] = None,
     time: Annotated[str | None, _text("COLUMN", "The times of one series, to fit speeds.")] = None,
-    counts: Annotated[bool, typer.Option("--counts", help="Scale each row by its sum.")] = False,
+    date_order: Annotated[
+        str | None, _text("ORDER", "ymd, dmy or mdy; none, if numbers only look like dates.")
+    ] = None,
+    counts: Annotated[
+        bool, typer.Option("--counts", help="Counts or amounts, whose sums vary.")
+    ] = False,
+    transpose: Annotated[
+        bool, typer.Option("--transpose", help="Each row is a part, and each column a sample.")
+    ] = False,
     zeros: Annotated[str, _text("RULE", "refuse, drop (the row) or replace.")] = "refuse",
     drop_bad_rows: Annotated[
         bool, typer.Option("--drop-bad-rows", help="Those with a missing cell or a wrong sum.")
@@ -156,6 +165,11 @@ def fit(
     sheet: Annotated[str | None, _text("NAME", "Which sheet of a workbook.")] = None,
     encoding: Annotated[str | None, _text("NAME", "In place of the one found.")] = None,
     decimal: Annotated[str | None, _text("MARK", "The decimal mark, . or ,")] = None,
+    separator: Annotated[str | None, _text("MARK", "One character, tab or space.")] = None,
+    header: Annotated[
+        int | None, typer.Option(metavar="LINE", help="The line with the names; 0 for none.")
+    ] = None,
+    lines: Annotated[str | None, _text("1-7,9", "Read only these lines.")] = None,
     out: Annotated[
         str | None, _text("PATH", "An experiment (.toml), a figure, or a folder for both.")
     ] = None,
@@ -168,9 +182,18 @@ def fit(
     choices = Choices(
         columns=None if columns is None else next(csv.reader([columns], skipinitialspace=True), []),
         time=time,
+        date_order=date_order,
         counts=counts,
         zeros=zeros,
         drop_bad_rows=drop_bad_rows,
     )
-    reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    reading = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "decimal": decimal,
+        "separator": separator,
+        "header": header,
+        "lines": lines,
+        "transpose": transpose,
+    }
     fitting.fit(table, kind, choices, reading, search_orders, out, as_json)

@@ -3,6 +3,7 @@
 import re
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from diffusions.cli.output import output_path, show_after_writing, working
 from diffusions.errors import InputError
 from diffusions.files.tables import read_table
-from diffusions.fitting.fits import family_of, fit_sample, usual_kinds
+from diffusions.fitting.fits import family_of, fit_sample, fit_usual_kinds
 from diffusions.fitting.sample import Choices, Sample
+from diffusions.fitting.table import numbers_in
 from diffusions.model.laws import BetaLaw
 from diffusions.report.fits import fits_data, fits_view, write_experiment, write_fit_figure
 
@@ -20,7 +22,7 @@ def fit(
     file: Path,
     kind: str | None,
     choices: Choices,
-    reading: dict[str, str | None],
+    reading: dict[str, Any],
     search_orders: bool,
     out: str | None,
     as_json: bool,
@@ -35,23 +37,23 @@ def fit(
         try:
             table = read_table(file, **reading)
             # Named columns of shares need not make a whole, if each is fitted by itself.
-            named = (
-                [] if choices.columns is None else [table.index(name) for name in choices.columns]
-            )
             separate = kind is not None and family_of(kind) is BetaLaw and not choices.counts
-            separate = separate and bool(named) and not np.any(table.values[:, named] > 1)
+            named = table.named(choices.columns or [])
+            separate &= bool(named) and not any(np.any(numbers_in(c).values > 1) for c in named)
             sample = Sample.of(table, choices, separate=separate)
-            kinds = usual_kinds(sample) if kind is None else [kind]
-            fits = [fit_sample(one, sample, search_orders) for one in kinds]
+            fits = (
+                fit_usual_kinds(sample, search_orders)
+                if kind is None
+                else [fit_sample(kind, sample, search_orders)]
+            )
         except InputError as error:
             raise InputError(f"{file}: {_with_flags(str(error))}") from error
     fits = [attrs.evolve(one, notes=tuple(map(_with_flags, one.notes))) for one in fits]
     files = {path: partial(write, fits) for path, write in writers.items()}
-    show_after_writing(
-        as_json, fits_data(fits, sample.notes), [fits_view(fits, sample.notes)], files
-    )
+    notes = list(map(_with_flags, sample.notes))
+    show_after_writing(as_json, fits_data(fits, notes), [fits_view(fits, notes)], files)
 
 
 def _with_flags(text: str) -> str:
     """Messages name an option as Python does."""
-    return re.sub(r"(?<=the option )\w+", lambda name: "--" + name[0].replace("_", "-"), text)
+    return re.sub(r"(?<=[Tt]he option )\w+", lambda name: "--" + name[0].replace("_", "-"), text)

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions import registry
-from diffusions.arguments import Array, as_floats
+from diffusions.arguments import Array
 from diffusions.errors import InputError
-from diffusions.fitting.likelihood import best_order, estimate
+from diffusions.fitting.frames import has_named_columns, table_of, times_of
+from diffusions.fitting.likelihood import NoEstimate, best_order, estimate
+from diffusions.fitting.parts import varies
 from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.speeds import TooSparse, fit_speeds
-from diffusions.fitting.table import Table
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.inheritance import why_untrue
 from diffusions.model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
@@ -46,49 +47,56 @@ class Fit:
     notes: tuple[str, ...]
     """All that was chosen, changed or left open on the way."""
     data: Array = attrs.field(repr=False)
-    """The rows as they were fitted, in the order of `names`."""
+    """The rows as they were fitted, as shares, in the order of `names`."""
+    totals: Array | None = attrs.field(default=None, repr=False)
+    """If the rows were fitted as counts, the total of each."""
 
 
 def fit(
     kind: str,
     rows: Any,
     *,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[Any] | None = None,
     names: Sequence[str] | None = None,
     times: ArrayLike | str | None = None,
     counts: bool = False,
     zeros: str = "refuse",
     drop_bad_rows: bool = False,
     search_orders: bool = False,
+    transpose: bool = False,
+    date_order: str | None = None,
 ) -> Fit:
     """Fit a kind's invariant law by maximum likelihood and, given times, its speeds.
 
     Args:
         rows: An array or a data frame of all the parts, (n, K + 1), as fractions or percentages.
             For a beta law, (n,) or (n, K) in [0, 1].
-        columns: A data frame's parts. By default, the columns that sum to a whole.
+        columns: The labels of a frame's parts. By default, the columns that sum to a whole.
         names: What to call the columns of an array.
-        times: The time of each row of one series, or the name of the column that has it.
-        counts: Scale each row by its sum, whatever that is.
+        times: The time of each row of one series, or the label of the column that has it.
+            Dates and durations count in days.
+        counts: The rows have no fixed sum. Whole numbers are fitted as counts, and other amounts
+            are divided by their row's sum.
         zeros: "refuse" rows with a part that is 0, "drop" them, or "replace" the zeros.
         drop_bad_rows: Drop rows with a missing cell or a sum that is far off, and not refuse them.
         search_orders: For a generalized Dirichlet law, put the parts in the order that fits best.
+        transpose: Each row is a part, and each column a sample.
+        date_order: "ymd", "dmy" or "mdy", where dates leave it open; "none" for plain numbers.
     """
-    table = Table.of(rows, names)
-    clock = None if times is None or isinstance(times, str) else as_floats("times", times)
-    if clock is not None and clock.shape != (len(table.values),):
-        raise InputError(
-            f"times has shape {clock.shape}: it needs one for each of the {len(table.values)} rows."
-        )
+    label = times if isinstance(times, str | int | np.integer) else None
+    wanted = [label] * (label is not None) + ([] if columns is None else list(columns))
+    table = table_of(rows, names, transpose, wanted)
+    clock = None if times is None or label is not None else times_of(times, rows, table)
     choices = Choices(
         columns=columns,
-        time=times if isinstance(times, str) else None,
+        time=label,
+        date_order=date_order,
         counts=counts,
         zeros=zeros,
         drop_bad_rows=drop_bad_rows,
     )
     separate = family_of(kind) is BetaLaw and not counts
-    search = hasattr(rows, "columns") and not separate
+    search = has_named_columns(rows) and not separate
     sample = Sample.of(table, choices, clock, separate=separate, search=search)
     fitted = fit_sample(kind, sample, search_orders)
     return attrs.evolve(fitted, notes=sample.notes + fitted.notes)
@@ -110,17 +118,16 @@ def process_with_law(kind: str, parameters: Mapping[str, Any]) -> Diffusion:
 
 
 def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
-    family, names, data, notes = family_of(kind), sample.names, sample.values, []
-    if family is BetaLaw and sample.is_composition and len(names) == 2:
-        names, data = names[:1], data[:, :1]
+    family, notes = family_of(kind), []
+    if family is BetaLaw and sample.is_composition and len(sample.names) == 2:
+        sample = sample.select([0])
     elif family is not BetaLaw and not sample.is_composition:
         raise InputError(f"{kind} needs all the parts, so at least two columns.")
-    has_order = family is GeneralizedDirichletLaw and len(names) > 2
+    has_order = family is GeneralizedDirichletLaw and len(sample.names) > 2
     if has_order and search_orders:
-        order = best_order(data)
-        names, data = tuple(names[i] for i in order), data[:, order]
+        sample = sample.select(best_order(sample))
         notes.append(
-            f"The order that fits best is {', '.join(names)}. "
+            f"The order that fits best is {', '.join(sample.names)}. "
             "Having searched, take the p-value as too small."
         )
     elif has_order:
@@ -129,7 +136,7 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
             "the option search_orders tries them all."
         )
 
-    found, dependence = estimate(family, data), _dependence(data, sample.times)
+    found, dependence = estimate(family, sample), _dependence(sample)
     parameters = dict(found.parameters)
     errors = {name: error * dependence**0.5 for name, error in found.standard_errors.items()}
     if dependence > 1:
@@ -154,13 +161,15 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
             )
 
         try:
-            speeds, error = fit_speeds(build, initial.ravel(), data[:, : process.dim], sample.times)
+            speeds, error = fit_speeds(
+                build, initial.ravel(), sample.select(range(process.dim)), sample.times
+            )
         except TooSparse as reason:
             notes.append(f"{reason} They are left free, and set to 1.")
         else:
             process = build(speeds)
             parameters[speed], errors[speed] = (a.reshape(initial.shape) for a in (speeds, error))
-    test = _gamma_test(found.log_likelihood, data, dependence) if has_order else None
+    test = _gamma_test(found.log_likelihood, sample, dependence) if has_order else None
     return Fit(
         kind=registry.name_of(process),
         process=process,
@@ -169,15 +178,28 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
         log_likelihood=found.log_likelihood,
         aic=2 * sum(map(np.size, found.parameters.values()))
         - 2 * found.log_likelihood / dependence,
-        rows=len(data),
-        names=names,
+        rows=len(sample.values),
+        names=sample.names,
         gamma_test=test,
         notes=tuple(notes),
-        data=data,
+        data=sample.values,
+        totals=sample.totals,
     )
 
 
-def usual_kinds(sample: Sample) -> list[str]:
+def fit_usual_kinds(sample: Sample, search_orders: bool) -> list[Fit]:
+    """The first kind must fit. A later one that cannot is left out, with a note."""
+    first, *others = _usual_kinds(sample)
+    fits = [fit_sample(first, sample, search_orders)]
+    for kind in others:
+        try:
+            fits.append(fit_sample(kind, sample, search_orders))
+        except NoEstimate as reason:
+            fits[0] = attrs.evolve(fits[0], notes=(*fits[0].notes, f"Left out {kind}: {reason}"))
+    return fits
+
+
+def _usual_kinds(sample: Sample) -> list[str]:
     """For each family that suits the sample, the first kind that has it."""
     families = FAMILIES if len(sample.names) == 2 else FAMILIES[1:]
     installed = registry.registry().processes.items()
@@ -197,20 +219,23 @@ def conclusion(fits: Sequence[Fit]) -> str | None:
     return "With two parts, these are all the same beta law." if len(fits) > 1 else None
 
 
-def _gamma_test(log_likelihood: float, parts: Array, dependence: float) -> LikelihoodRatio:
+def _gamma_test(log_likelihood: float, sample: Sample, dependence: float) -> LikelihoodRatio:
     from scipy.special import chdtrc
 
-    gain = log_likelihood - estimate(DirichletLaw, parts).log_likelihood
-    statistic, freedom = max(2 * gain / dependence, 0), parts.shape[1] - 2
+    gain = log_likelihood - estimate(DirichletLaw, sample).log_likelihood
+    statistic, freedom = max(2 * gain / dependence, 0), len(sample.names) - 2
     return LikelihoodRatio(statistic, freedom, float(chdtrc(freedom, statistic)))
 
 
-def _dependence(data: Array, times: Array | None) -> float:
+def _dependence(sample: Sample) -> float:
     """How many rows of a series are worth one independent row, by the lag-one correlation."""
-    if times is None:
+    if sample.times is None:
         return 1.0
-    d = data - data.mean(axis=0)
-    correlation = float(
-        np.clip(np.max(np.sum(d[1:] * d[:-1], axis=0) / np.sum(d * d, axis=0)), 0, 0.9999)
-    )
-    return min((1 + correlation) / (1 - correlation), len(data))
+    d = sample.values - sample.values.mean(axis=0)
+    squares, products = np.sum(d * d, axis=0), np.sum(d[1:] * d[:-1], axis=0)
+    # Counting adds noise that no other row shares.
+    true = squares - sample.counting_variance().sum(axis=0)
+    moves = (true > 0) & varies(sample.values)
+    correlation = np.clip(products[moves] / true[moves], 0, 0.9999)
+    factors = 1 + 2 * true[moves] / squares[moves] * correlation / (1 - correlation)
+    return min(float(factors.max(initial=1)), len(d))

@@ -1,25 +1,28 @@
 """From a table to rows that a law can be fitted to, with nothing changed in silence."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array, Mask
-from diffusions.errors import InputError, unknown
-from diffusions.fitting.table import SUM_TOLERANCE, Table, whole_of
+from diffusions.errors import InputError, listed, unknown
+from diffusions.fitting.columns import choose_parts, sideways, times_in
+from diffusions.fitting.parts import SUM_TOLERANCE, WHOLES, is_near, misfit, whole_of
+from diffusions.fitting.table import Column, Places, Table, numbers_in, values_of
 
 _ZERO_RULES = ("refuse", "drop", "replace")
-# The usual choice: a zero is taken for this share of the least value that was seen.
-_SHARE_OF_LEAST = 0.65
-_MOST_LISTED = 8
+# The usual choice: a zero is taken for this share of the detection limit.
+_SHARE_OF_LIMIT = 0.65
+_LARGEST_LIMIT, _LARGEST_COUNT = 0.1, 1e12
 
 
 @attrs.frozen(kw_only=True)
 class Choices:
-    columns: Sequence[str] | None = None
-    time: str | None = None
+    columns: Sequence[object] | None = None
+    time: object = None
+    date_order: str | None = None
     counts: bool = False
     zeros: str = "refuse"
     drop_bad_rows: bool = False
@@ -31,6 +34,8 @@ class Sample:
     values: Array
     """(n, parts) that sum to 1, or if not `is_composition`, separate shares."""
     is_composition: bool
+    totals: Array | None
+    """If the values are shares of a count, each row's count."""
     times: Array | None
     notes: tuple[str, ...]
 
@@ -39,7 +44,7 @@ class Sample:
         cls,
         table: Table,
         choices: Choices,
-        times: Array | None = None,
+        clock: Column | None = None,
         *,
         separate: bool = False,
         search: bool = True,
@@ -47,127 +52,183 @@ class Sample:
         """If `separate`, each column is a share by itself. Without `search`, all are used."""
         if choices.zeros not in _ZERO_RULES:
             raise unknown("rule for zeros", choices.zeros, _ZERO_RULES)
-        clock = None if choices.time is None else table.index(choices.time)
-        columns = _columns(table, choices, clock, search)
-        names, values = tuple(table.names[i] for i in columns), table.values[:, columns]
-        unused = [
-            *(n for i, n in enumerate(table.names) if i not in (*columns, clock)),
-            *table.other_names,
-        ]
-        notes = [*table.notes, f"Used the columns {', '.join(names)}."]
-        notes += [f"Did not use {', '.join(unused)}."] * bool(unused)
-        times = times if clock is None else table.values[:, clock]
-
-        broken = ~np.isfinite(values) | (values < 0)
-        bad: dict[str, Any] = {"a cell that is missing, negative or no number": broken.any(axis=-1)}
+        clock = clock if choices.time is None else table.column(choices.time)
+        parts = choose_parts(table, choices.columns, clock, search=search, counts=choices.counts)
+        rows = _Rows(table, parts, choices)
+        unused = sorted(
+            (column for column in table.columns if column not in {*parts, clock}),
+            key=lambda column: column.numbers is None,
+        )
+        rows.notes += [f"Did not use {listed(c.name for c in unused)}."] * bool(unused)
+        times = None
+        if clock is not None:
+            times, notes = times_in(clock, choices.date_order)
+            rows.notes += notes
+            rows.bad["no time"] = ~np.isfinite(times)
+        is_composition = len(parts) > 1 and not separate
+        keep, values, totals = rows.composition() if is_composition else rows.shares()
         if times is not None:
-            bad["no time"] = ~np.isfinite(times)
-        values = np.where(broken, 1, values)
-        sums = values.sum(axis=-1)
-        is_composition = len(columns) > 1 and not separate
-        if not is_composition:
-            bad["a share above 1 (write a percentage with %, or divide it by 100)"] = (
-                values > 1
-            ).any(axis=-1)
-            zero = ((values == 0) | (values == 1)).any(axis=-1)
+            times = times[keep]
+            for row in np.flatnonzero(keep)[1:][np.diff(times) <= 0][:1]:
+                place = table.places.one(row)
+                raise InputError(f"The times must increase, but in {place} they do not.")
+        return cls(rows.names, values, is_composition, totals, times, tuple(rows.notes))
+
+    def select(self, parts: Sequence[int]) -> Self:
+        names = tuple(self.names[i] for i in parts)
+        return attrs.evolve(self, names=names, values=self.values[:, parts])
+
+    def counting_variance(self) -> Array:
+        """For each value, an unbiased estimate of the variance that counting adds to it."""
+        if self.totals is None:
+            return np.zeros_like(self.values)
+        return self.values * (1 - self.values) / np.maximum(self.totals - 1, 1)[:, None]
+
+
+class _Rows:
+    """The numbers of the parts, with what is wrong with each row."""
+
+    def __init__(self, table: Table, parts: list[Column], choices: Choices) -> None:
+        self.table, self.parts, self.choices = table, parts, choices
+        self.names = tuple(part.name for part in parts)
+        self.notes = [*table.notes, f"Used the columns {listed(self.names)}."]
+        numbers = list(map(numbers_in, parts))
+        for name, column in zip(self.names, numbers, strict=True):
+            if column.doubt and choices.counts:
+                raise InputError(f"In the column {name}, {column.doubt}")
+        values, none = values_of(parts), np.full(len(table.places.ids), np.nan)
+        limits = np.column_stack([none if n.limits is None else n.limits for n in numbers])
+        self.is_marked = ~np.isnan(limits).all(axis=-1)
+        self.limits = np.nan_to_num(limits, copy=False)
+        is_sound = (values >= 0) & (values < 1e300)
+        self.is_sound = ~_in_any_part(~is_sound)
+        self.values = np.where(is_sound, values, 1)
+        self.bad: dict[str, Mask] = {
+            "a cell that is missing, negative or no number": ~self.is_sound
+        }
+
+    def shares(self) -> tuple[Mask, Array, None]:
+        too_large = _in_any_part(self.values > 1)
+        self.bad["a share above 1 (write a percentage with %, or divide it by 100)"] = too_large
+        self._reject_large_limits(1)
+        keep = self._keep(((self.values == 0) | (self.values == 1)).any(axis=-1))
+        values, limits = self.values[keep], self.limits[keep]
+        high = self._without_zeros(1 - values, np.zeros_like(limits))
+        return keep, np.where(values == 1, 1 - high, self._without_zeros(values, limits)), None
+
+    def composition(self) -> tuple[Mask, Array, Array | None]:
+        sums, sound = self.values.sum(axis=-1), self.is_sound
+        whole = None if self.choices.counts else self._whole(sums[sound])
+        if whole is None:
+            self.bad["a sum of 0"] = sums == 0
+            advice = sideways(self.table, self.parts, misfit(self.values))
+            self.notes += [advice.partition(" If not,")[0]] if advice else []
         else:
-            zero = (values == 0).any(axis=-1)
-            whole = None if choices.counts else _whole(sums[~broken.any(axis=-1)])
-            if whole is None:
-                bad["a sum of 0"] = sums == 0
-                notes.append("Divided each row by its sum.")
-            else:
-                off = np.abs(sums / whole - 1) > SUM_TOLERANCE + 1e-12
-                bad[f"a sum over {SUM_TOLERANCE:.0%} from {whole:g}"] = off & ~broken.any(axis=-1)
-                notes.append(f"Divided each row by its sum, which is near {whole:g}.")
-
-        keep = _rows_to_keep(table, choices, bad, zero, notes)
-        values, times = values[keep], None if times is None else times[keep]
-        if len(values) < 3:
-            raise InputError(f"A fit needs at least 3 rows, and {len(values)} can be used.")
-        if choices.zeros == "replace" and zero[keep].any():
-            notes.append(
-                f"Replaced zeros, by {_SHARE_OF_LEAST:.0%} of the least value in their column, "
-                f"in {_listed(table, zero & keep)}."
-            )
-        if is_composition:
-            values = _without_zeros(values / values.sum(axis=-1, keepdims=True), names)
-            values /= values.sum(axis=-1, keepdims=True)
-        else:
-            values = np.where(
-                values == 1, 1 - _without_zeros(1 - values, names), _without_zeros(values, names)
-            )
-        if times is not None and np.any(np.diff(times) <= 0):
-            place = np.array(table.places)[keep][1:][np.diff(times) <= 0][0]
-            raise InputError(f"The times must increase, but in {place} they do not.")
-        return cls(names, values, is_composition, times, tuple(notes))
-
-
-def _columns(table: Table, choices: Choices, clock: int | None, search: bool) -> list[int]:
-    if choices.columns is not None:
-        columns = [table.index(name) for name in choices.columns]
-        if not columns or len({*columns, clock}) <= len(columns):
-            raise InputError("The option columns must name each part once, and not the time.")
-    elif not search:
-        columns = [i for i in range(len(table.names)) if i != clock]
-    elif choices.counts:
-        raise InputError(
-            f"Counts have no fixed sum to be known by. "
-            f"Name them with the option columns, from: {', '.join(table.names)}."
+            self._reject_large_limits(whole)
+            # What went undetected may make up for a shortfall.
+            off = ~is_near(np.clip(whole, sums, sums + self.limits.sum(axis=-1)), whole)
+            self.bad[f"a sum over {SUM_TOLERANCE:.0%} from {whole:g}"] = off & sound
+        is_whole = not np.any(self.values[sound] % 1) and sums.max() <= _LARGEST_COUNT
+        if is_whole and whole not in WHOLES and self.limits.max() <= 1:
+            return self._counts(sums)
+        self.notes.append(
+            "Divided each row by its sum" + (f", which is near {whole:g}." if whole else ".")
         )
-    else:
-        columns = table.find_parts(besides=clock)
-    for i in columns:
-        if choices.counts and table.names[i] in table.doubts:
-            raise InputError(table.doubts[table.names[i]])
-    return columns
+        if is_whole and whole is not None:
+            self.notes.append("If these whole numbers are counts, add the option counts.")
+        keep = self._keep((self.values == 0).any(axis=-1))
+        scale = sums[keep, None]
+        values = self._without_zeros(self.values[keep] / scale, self.limits[keep] / scale)
+        return keep, values / values.sum(axis=-1, keepdims=True), None
 
-
-def _whole(sums: Array) -> float | None:
-    whole = whole_of(sums) if sums.size else 1
-    if whole is None:
-        raise InputError(
-            f"The rows sum to between {sums.min():.4g} and {sums.max():.4g}, and not to 1 or 100. "
-            "Give all the parts, the last one too. "
-            "If these are counts to scale, add the option counts."
+    def _counts(self, totals: Array) -> tuple[Mask, Array, Array]:
+        self.notes.append(
+            "Took the whole numbers for counts: each row is a random sample from its true shares."
         )
-    return whole
+        is_seen = self.values[self.is_sound].any(axis=0)
+        has_zero = (self.values[:, is_seen] == 0).any(axis=-1)
+        keep = self._keep(has_zero & (self.choices.zeros == "drop"))
+        if self.choices.zeros == "replace" and has_zero[keep].any():
+            self.notes.append("A count may be 0, so no zero was replaced.")
+        is_seen = self.values[keep].any(axis=0)
+        names = np.array(self.names, dtype=object)
+        if not is_seen.all():
+            self.notes.append(f"Left out {listed(names[~is_seen])}: the count is always 0.")
+        if is_seen.sum() < 2:
+            raise InputError(f"Only {names[is_seen][0]} is ever counted, so no law can be fitted.")
+        self.names = tuple(names[is_seen])
+        return keep, self.values[keep][:, is_seen] / totals[keep, None], totals[keep]
 
-
-def _rows_to_keep(
-    table: Table, choices: Choices, bad: dict[str, Mask], zero: Mask, notes: list[str]
-) -> Mask:
-    faults, keep = [], np.ones(len(zero), dtype=bool)
-    for what, rows in bad.items():
-        if rows.any() and choices.drop_bad_rows:
-            notes.append(f"Dropped {_listed(table, rows)}, for {what}.")
-        elif rows.any():
-            faults.append(
-                f"There is {what} in {_listed(table, rows)}: the option drop_bad_rows drops them."
+    def _whole(self, sums: Array) -> float:
+        # Large limits can leave most sums short.
+        filled = sums + self.limits[self.is_sound].sum(axis=-1) / 2
+        whole = whole_of(sums) or whole_of(filled) if sums.size else 1
+        if whole is None:
+            raise InputError(
+                sideways(self.table, self.parts)
+                or f"The rows sum to between {sums.min():.4g} and {sums.max():.4g}, and not to 1 "
+                "or 100. Give all the parts, the last one too. If these are counts or amounts, "
+                "add the option counts."
             )
-        keep &= ~rows
-    if (zero := zero & keep).any():
-        if choices.zeros == "refuse":
+        return whole
+
+    def _reject_large_limits(self, whole: float) -> None:
+        too_large = _in_any_part(self.limits > _LARGEST_LIMIT * whole)
+        self.bad[f"a detection limit above {_LARGEST_LIMIT * whole:g}"] = too_large
+
+    def _keep(self, has_zero: Mask) -> Mask:
+        choices, places, faults = self.choices, self.table.places, []
+        keep = np.ones(len(has_zero), dtype=bool)
+        if choices.drop_bad_rows and choices.zeros == "refuse":
+            marked = self.is_marked & has_zero
+            self.bad["a part below the detection limit (the option zeros can keep them)"] = marked
+        for what, rows in self.bad.items():
+            if (rows := rows & keep).any() and choices.drop_bad_rows:
+                self.notes.append(_dropped(places, rows, what))
+            elif rows.any():
+                faults.append(
+                    f"There is {what} in {places.of(rows)}: the option drop_bad_rows drops them."
+                )
+            keep &= ~rows
+        zero = has_zero & keep
+        below = " or below the detection limit" * bool((self.is_marked & zero).any())
+        if zero.any() and choices.zeros == "refuse":
             faults.append(
-                f"A part is 0, which no such law can give, in {_listed(table, zero)}: the option "
+                f"A part is 0{below}, which no such law can give, in {places.of(zero)}: the option "
                 "zeros can drop them or replace the zeros."
             )
-        elif choices.zeros == "drop":
-            notes.append(f"Dropped {_listed(table, zero)}, for a part that is 0.")
+        elif zero.any() and choices.zeros == "drop":
+            self.notes.append(_dropped(places, zero, f"a part that is 0{below}"))
             keep &= ~zero
-    if faults:
-        raise InputError(" ".join(faults))
-    return keep
+        elif zero.any():
+            stated = "the stated limit, or else of " * bool(self.limits[zero].any())
+            self.notes.append(
+                f"Replaced zeros, by {_SHARE_OF_LIMIT:.0%} of {stated}the least value in their "
+                f"column, in {places.of(zero)}."
+            )
+        if faults:
+            raise InputError(" ".join(faults))
+        if keep.sum() < 3:
+            advice = sideways(self.table, self.parts)
+            raise InputError(
+                advice or f"A fit needs at least 3 rows, and {keep.sum()} can be used."
+            )
+        return keep
+
+    def _without_zeros(self, values: Array, limits: Array) -> Array:
+        least = np.where(values > 0, values, np.inf).min(axis=0)
+        filled = np.where(values > 0, values, _SHARE_OF_LIMIT * np.where(limits > 0, limits, least))
+        for i in np.flatnonzero(np.isinf(filled).any(axis=0)):
+            raise InputError(
+                f"{self.names[i]} is the same in every row, so no law can be fitted to it. Leave "
+                "it out with the option columns."
+            )
+        return filled
 
 
-def _without_zeros(values: Array, names: tuple[str, ...]) -> Array:
-    least = np.where(values > 0, values, np.inf).min(axis=0)
-    for i in np.flatnonzero(np.isinf(least) | (np.ptp(values, axis=0) < 1e-12 * least)):
-        raise InputError(f"{names[i]} is the same in every row, so no law can be fitted to it.")
-    return np.where(values > 0, values, _SHARE_OF_LEAST * least)
+def _in_any_part(cells: Mask) -> Mask:
+    return np.asarray(cells.any(axis=-1))
 
 
-def _listed(table: Table, rows: Mask) -> str:
-    places = [table.places[i] for i in np.flatnonzero(rows)]
-    more = f" and {len(places) - _MOST_LISTED} more" * (len(places) > _MOST_LISTED)
-    return ", ".join(places[:_MOST_LISTED]) + more
+def _dropped(places: Places, rows: Mask, reason: str) -> str:
+    return f"Dropped {places.of(rows, complete=True)}, for {reason}."

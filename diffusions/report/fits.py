@@ -1,7 +1,7 @@
 """Fits for a terminal, as a figure, as plain data, and as an experiment file."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +12,28 @@ from rich.console import Group, RenderableType
 
 from diffusions.arguments import Array
 from diffusions.fitting.fits import Fit, conclusion
-from diffusions.model.domains import Simplex
+from diffusions.fitting.parts import varies
+from diffusions.model.laws import BetaLaw, GeneralizedDirichletLaw
 from diffusions.report.terminal import plain, table
 from diffusions.writing import replacing
 
-_MOST_PAIRS, _MOST_MARGINALS = 21, 10
+_MOST_PAIRS, _MOST_MARGINALS, _MOST_CORRELATED, _DRAWS = 21, 10, 500, 200_000
 
 
-def correlations(fits: Sequence[Fit]) -> dict[tuple[str, str], list[float]]:
+def correlations(
+    fits: Sequence[Fit], most: int | None = None
+) -> dict[tuple[str, str], list[float | None]]:
     """For each pair of parts, the data's correlation and then each model's."""
-    last = fits[-1]
+    widest = max(fits, key=lambda fit: len(fit.names))
+    data = widest.data[:, :_MOST_CORRELATED]
+    of_data = np.atleast_2d(np.cov(data.T)) * varies(data)
     columns = [
-        (last.names, np.atleast_2d(np.cov(last.data.T))),
-        *((f.names, _covariance(f)) for f in fits),
+        ({name: i for i, name in enumerate(fit.names)}, matrix)
+        for fit, matrix in [(widest, of_data), *((fit, _covariance(fit)) for fit in fits)]
     ]
     return {
-        (a, b): [
-            _correlation(matrix, names.index(a), names.index(b)) if b in names else -1.0
-            for names, matrix in columns
-        ]
-        for a, b in combinations(max(fits, key=lambda fit: len(fit.names)).names, 2)
+        (a, b): [_correlation(matrix, at[a], at[b]) if b in at else -1.0 for at, matrix in columns]
+        for a, b in islice(combinations(widest.names[:_MOST_CORRELATED], 2), most)
     }
 
 
@@ -54,10 +56,11 @@ def fits_view(fits: Sequence[Fit], notes: Sequence[str]) -> RenderableType:
         parts += [plain(title, "bold"), estimates, ""]
     pairs_table, found = (
         table("correlation", "data", *(fit.kind for fit in fits), numbers=range(1, 9)),
-        correlations(fits),
+        correlations(fits, _MOST_PAIRS),
     )
-    for pair, values in list(found.items())[:_MOST_PAIRS]:
-        pairs_table.add_row(plain(", ".join(pair)), *(f"{value:+.3f}" for value in values))
+    for pair, values in found.items():
+        cells = ["" if value is None else f"{value:+.3f}" for value in values]
+        pairs_table.add_row(plain(", ".join(pair)), *cells)
     if found:
         parts += [pairs_table, ""]
     parts += [plain(note) for note in dict.fromkeys(note for fit in fits for note in fit.notes)]
@@ -67,7 +70,9 @@ def fits_view(fits: Sequence[Fit], notes: Sequence[str]) -> RenderableType:
 
 
 def fits_data(fits: Sequence[Fit], notes: Sequence[str]) -> dict[str, Any]:
-    bulky = attrs.filters.exclude("process", "data")
+    bulky = attrs.filters.exclude("process", "data", "totals")
+    if len(fits[0].names) > _MOST_CORRELATED:
+        notes = [*notes, f"The correlations are those of the first {_MOST_CORRELATED} parts."]
     return {
         "fits": [attrs.asdict(fit, filter=bulky) for fit in fits],
         "correlations": [
@@ -109,7 +114,7 @@ def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
     widest = max(fits, key=lambda fit: len(fit.names))
     names, found = (
         widest.names[:_MOST_MARGINALS],
-        dict(list(correlations(fits).items())[:_MOST_PAIRS]),
+        correlations(fits, _MOST_PAIRS),
     )
     rows = 1 + (len(names) - 1) // 5
     figure = Figure(
@@ -118,19 +123,17 @@ def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
     )
     heights = [2.4 * rows, *[0.9 + 0.25 * len(found)] * bool(found)]
     top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
-    draws = [_all_parts(fit, fit.process.invariant().rvs(200_000, rng=0)) for fit in fits]
+    draws = list(map(_draws, fits))
     for i, name in enumerate(names):
         ax = top.add_subplot(rows, -(-len(names) // rows), i + 1)
-        ax.hist(
-            widest.data[:, i],
-            min(40, max(8, int(widest.rows**0.5))),
-            density=True,
-            color="0.8",
-            label="data",
-        )
+        values, bins = widest.data[:, i], min(40, max(8, int(widest.rows**0.5)))
+        span = None if varies(values) else (0.98 * values[0], 1.02 * values[0])
+        ax.hist(values, bins, span, density=True, color="0.8", label="data")
         for number, (fit, y) in enumerate(zip(fits, draws, strict=True)):
             if name in fit.names:
-                density, edges = np.histogram(y[:, fit.names.index(name)], 50, density=True)
+                density, edges = np.histogram(
+                    column := y[:, fit.names.index(name)], _edges(column, fit), density=True
+                )
                 ax.plot(
                     (edges[1:] + edges[:-1]) / 2,
                     density,
@@ -139,7 +142,7 @@ def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
                 )
         ax.set(xlabel=as_label(name), ylabel="density")
     for panel in bottom:
-        ax, values = panel.subplots(), np.array(list(found.values()))
+        ax, values = panel.subplots(), np.array(list(found.values()), dtype=float)
         ax.barh(range(len(found)), values[:, 0], color="0.8")
         for number in range(len(fits)):
             ax.plot(values[:, number + 1], range(len(found)), "oDs"[number % 3], color=f"C{number}")
@@ -158,16 +161,45 @@ def _on_one_line(toml: str) -> str:
     return toml.replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
 
 
-def _all_parts(fit: Fit, y: Array) -> Array:
-    domain = fit.process.domain
-    return domain.parts(y) if isinstance(domain, Simplex) else y
+def _first_coordinates(fit: Fit, count: int) -> BetaLaw | GeneralizedDirichletLaw:
+    """Their law, which in each family that can be fitted does not depend on the later ones."""
+    law = fit.process.invariant()
+    alpha, beta = (getattr(law, shapes)[:count] for shapes in ("alpha", "beta"))
+    return (BetaLaw if isinstance(law, BetaLaw) else GeneralizedDirichletLaw)(alpha, beta)
+
+
+def _draws(fit: Fit) -> Array:
+    """Of the first parts, as they would be observed."""
+    y = _first_coordinates(fit, _MOST_MARGINALS).rvs(_DRAWS, rng=0)
+    y = np.column_stack([y, np.maximum(1 - y.sum(axis=-1), 0)])
+    if fit.totals is None:
+        return y
+    totals = np.resize(fit.totals, _DRAWS).astype(np.int64)[:, None]
+    return np.random.default_rng(1).binomial(totals, y) / totals
+
+
+def _edges(draws: Array, fit: Fit) -> Array:
+    """Shares of a small count lie on a lattice, so each bin holds a whole number of its points."""
+    if fit.totals is None:
+        return np.histogram_bin_edges(draws, 50)
+    gap = 1 / np.median(fit.totals)
+    width = gap * np.ceil(max(np.ptp(draws), gap) / 25 / gap)
+    return np.arange(draws.min() - gap / 2, draws.max() + width, width)
 
 
 def _covariance(fit: Fit) -> Array:
-    K, covariance = fit.process.dim, fit.process.invariant_moments().covariance
-    to_parts = np.vstack([np.eye(K), -np.ones(K)])[: len(fit.names)]
-    return to_parts @ covariance @ to_parts.T
+    """Of the first parts, as they would be observed."""
+    law = _first_coordinates(fit, _MOST_CORRELATED)
+    moments, K = law.moments(), law.alpha.size
+    to_parts = np.vstack([np.eye(K), -np.ones(K)])
+    covariance = to_parts @ moments.covariance @ to_parts.T
+    if fit.totals is None or isinstance(law, BetaLaw):
+        return covariance
+    mean = np.append(moments.mean, 1 - moments.mean.sum())
+    counting = np.diag(mean) - np.outer(mean, mean) - covariance
+    return covariance + counting * np.mean(1 / fit.totals)  # type: ignore[no-any-return]
 
 
-def _correlation(covariance: Array, i: int, j: int) -> float:
-    return float(covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j]))
+def _correlation(covariance: Array, i: int, j: int) -> float | None:
+    scale = np.sqrt(covariance[i, i] * covariance[j, j])
+    return float(covariance[i, j] / scale) if scale else None

@@ -57,7 +57,7 @@ def test_a_workbook(sample, tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(df.InputError, match="sheets Sheet, more"):
         read_table(tmp_path / "t.xlsx")
-    assert read_table(tmp_path / "t.xlsx", sheet="Sheet").places[0] == "line 4 (x)"
+    assert read_table(tmp_path / "t.xlsx", sheet="Sheet").places.one(0) == "line 4 (x)"
 
 
 def test_columns_by_name_dates_as_times_and_one_column_of_decimal_commas(sample):
@@ -84,7 +84,7 @@ def test_counts_with_thousands_need_their_mark(sample):
         (COUNTS, {}, "No columns keep summing"),
         (COUNTS, {"counts": True}, "Name them with the option columns"),
         ("a,b,c,d\n.1,.9,30,70\n.2,.8,40,60\n.4,.6,10,90\n", {}, "The parts could be"),
-        (CLEAN.replace("40.25", "<0.1"), {}, r"no number in line 3 \(B\)"),
+        (CLEAN.replace("40.25", "lost"), {}, r"no number in line 3 \(B\)"),
         (CLEAN.replace("40.25", "40,25"), {}, "Line 3 has more cells"),
         (EUROPEAN.replace("39,75", "39.75"), {}, "one decimal mark"),
         (CLEAN, {"columns": ["slit"]}, "Did you mean 'silt'"),

@@ -1,0 +1,116 @@
+"""Which columns of a table are the parts, and which holds the times."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError, brief, listed
+from diffusions.fitting.frames import column_of
+from diffusions.fitting.parts import finite, misfit, summing_columns
+from diffusions.fitting.table import Column, Table, numbers_in, values_of
+from diffusions.fitting.times import as_times
+
+_NAMES_PARTS = re.compile(
+    r"#? ?((otu|asv|feature|gene|tax)([ _.]?id)?|tax(on|a|onomy)|clade_name|allele|oxide|element"
+    r"|component|part)s?"
+)
+
+
+def choose_parts(
+    table: Table,
+    names: Sequence[object] | None,
+    clock: Column | None,
+    *,
+    search: bool,
+    counts: bool,
+) -> list[Column]:
+    """Those that are named, or else those that sum to a whole, or without `search` all."""
+    if names is not None:
+        parts = table.named(names)
+        if not parts or len({*parts, clock}) <= len(parts):
+            raise InputError("The option columns must name each part once, and not the time.")
+        return parts
+    candidates = [column for column in table.numeric() if column is not clock]
+    if not candidates:
+        raise InputError("No column holds numbers, other than the times.")
+    if not search or (counts and table.is_transposed):
+        return candidates
+    if counts:
+        raise InputError(
+            sideways(table, candidates)
+            or "Counts have no fixed sum to be known by. Name them with the option columns, "
+            f"from: {_names(candidates)}. If each row is a part, add the option transpose instead."
+        )
+    return _summing(table, candidates) if len(candidates) > 1 else candidates
+
+
+def sideways(table: Table, columns: Sequence[Column], rows_misfit: float = np.inf) -> str | None:
+    """Why the parts seem to be in the rows, if they do."""
+    if table.is_transposed or len(columns) < 2:
+        return None
+    if misfit(finite(values_of(columns)).T) < rows_misfit:
+        reason = "Each column sums to the same whole"
+    elif rows_misfit == np.inf and _NAMES_PARTS.fullmatch(table.columns[0].name.casefold()):
+        reason = f"The first column is called {brief(table.columns[0].name)}"
+    else:
+        return None
+    return (
+        f"{reason}, so the parts seem to be in the rows. If so, add the option transpose. "
+        "If not, name them with the option columns."
+    )
+
+
+def times_in(column: Column, date_order: str | None) -> tuple[Array, list[str]]:
+    if column.numbers is None:
+        column = column_of(column.name, column.cells())
+    if column.numbers is None:
+        times, note = as_times(column.cells(), date_order)
+        if not np.isfinite(times).any():
+            raise InputError(
+                f"The column {column.name!r} holds no numbers, dates or durations that can be "
+                f"read: {brief(column.cells()[:3])}. Write dates as 2020-01-31."
+            )
+        return times, [note]
+    numbers = numbers_in(column)
+    if numbers.doubt:
+        raise InputError(f"In the column {column.name}, {numbers.doubt}")
+    is_mark = False if numbers.limits is None else ~np.isnan(numbers.limits)
+    times, note = as_times(np.where(is_mark, np.nan, numbers.values), date_order)
+    return times, [note]
+
+
+def _summing(table: Table, candidates: list[Column]) -> list[Column]:
+    values = finite(values_of(candidates))
+    groups = summing_columns(values)
+    # Among many samples, a few will sum to a whole by accident.
+    rows_misfit = misfit(values[:, groups[0]]) if groups else np.inf
+    if advice := sideways(table, candidates, rows_misfit * (1.01 if len(groups) > 1 else 1)):
+        raise InputError(advice)
+    found = [[candidates[i] for i in group] for group in groups]
+    if len(found) > 1:
+        first, second = map(_names, found)
+        raise InputError(
+            f"The parts could be {first}, or {second}. Name them with the option columns."
+        )
+    if found:
+        return found[0]
+    doubts = [
+        f" In the column {column.name}, {doubt}"
+        for column in candidates
+        if (doubt := numbers_in(column).doubt)
+    ]
+    naming = (
+        "If they" if table.is_transposed else "Name the parts with the option columns, and if they"
+    )
+    raise InputError(
+        f"No columns keep summing to 1 or 100, among: {_names(candidates)}. {naming} are counts "
+        f"or amounts, add the option counts.{''.join(doubts[:1])}"
+        + " If each row is a part, add the option transpose."
+        * (not table.is_transposed)
+    )
+
+
+def _names(columns: Sequence[Column]) -> str:
+    return listed(column.name for column in columns)

@@ -1,0 +1,114 @@
+"""Rows of cells, and the numbers that they hold."""
+
+from array import array
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array, Mask
+from diffusions.errors import InputError
+from diffusions.fitting.cells import Kind, meaning
+
+MOST_CELLS = 30_000_000
+Indices = NDArray[np.intp]
+_MEANING = np.dtype([("kind", "i1"), (".", "f8"), (",", "f8"), ("is_percentage", "?")])
+
+
+@attrs.frozen(eq=False)
+class Numbers:
+    """One column's numbers. A cell that is missing, or is no number, is NaN."""
+
+    values: Array
+    limits: Array | None = None
+    """NaN, but where the value 0 stands for an undetected one: there the stated limit, or 0."""
+    doubt: str | None = None
+    """Why the numbers are ambiguous, unless the sums of the rows confirm them."""
+    fault: str | None = None
+    """Why they cannot be used."""
+
+
+@attrs.frozen(eq=False)
+class Grid:
+    """Each different cell is kept and read once, and a code stands for it. Code 0 is empty."""
+
+    codes: NDArray[np.int32]
+    _cells: Sequence[Any]
+    _meanings: NDArray[np.void]
+
+    @classmethod
+    def of(cls, rows: Iterable[Sequence[Hashable]]) -> Self:
+        known: dict[Hashable, int] = {"": 0}
+        flat, widths, width = array("i"), array("i"), 1
+        for row in rows:
+            flat.extend([known.setdefault(cell, len(known)) for cell in row])
+            widths.append(len(row))
+            width = max(width, len(row))
+            require_few_cells(len(widths), width)
+        codes = np.zeros((len(widths), width), dtype=np.int32)
+        codes[np.arange(width) < np.array(widths)[:, None]] = flat
+        return cls(codes, list(known), np.fromiter(map(meaning, known), _MEANING, len(known)))
+
+    def __getitem__(self, index: Any) -> Self:
+        return attrs.evolve(self, codes=self.codes[index])
+
+    def transposed(self) -> Self:
+        return attrs.evolve(self, codes=self.codes.T)
+
+    def kinds(self) -> NDArray[np.int8]:
+        return self._meanings["kind"][self.codes]
+
+    def cells(self, index: Any) -> list[Any]:
+        """Those of a row or a column."""
+        return [self._cells[code] for code in self.codes[index].tolist()]
+
+    def texts(self, index: Any) -> list[str]:
+        return [
+            f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell).split())
+            for cell in self.cells(index)
+        ]
+
+    def holds_numbers(self) -> Mask:
+        """For each column, whether most of what it holds is numbers."""
+        kinds = self.kinds()
+        return (kinds >= Kind.BELOW).sum(axis=0) > (kinds == Kind.TEXT).sum(axis=0)  # type: ignore[no-any-return]
+
+    def numbers(self, column: int, decimal: str | None) -> Numbers:
+        found = self._meanings[self.codes[:, column]]
+        point, comma = found["."], found[","]
+        needs = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
+        either = (point < comma) | (point > comma)
+
+        def example(rows: Mask) -> str:
+            return self.texts(([np.argmax(rows)], column))[0]
+
+        mark, doubt, fault = decimal, None, None
+        if mark is None:
+            mark = max(needs, key=lambda mark: needs[mark].sum())
+            if needs["."].any() and needs[","].any():
+                both = " and ".join(map(example, needs.values()))
+                fault = f"has both {both}. Use one decimal mark."
+            elif not needs[mark].any() and either.any():
+                mark = "," if "," in example(either) else "."
+                doubt = (
+                    f"{example(either)} could be a fraction or a number of thousands. Give the "
+                    "decimal mark with the option decimal."
+                )
+        values, below = found[mark].copy(), found["kind"] == Kind.BELOW
+        percentages = found["is_percentage"]
+        # A limit has the unit of its column, even if it does not repeat the sign.
+        values[percentages | (below & percentages[~below].any())] /= 100
+        if not below.any():
+            return Numbers(values, None, doubt, fault)
+        limits = np.where(below, np.nan_to_num(values), np.nan)
+        return Numbers(np.where(below, 0, values), limits, doubt, fault)
+
+
+def require_few_cells(rows: int, columns: int) -> None:
+    if rows * columns > MOST_CELLS:
+        raise InputError(
+            f"It spans at least {rows:,} rows and {columns:,} columns, over the limit of "
+            f"{MOST_CELLS:,} cells. Is there a stray cell far from the table?"
+        )

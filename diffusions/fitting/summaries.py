@@ -1,0 +1,116 @@
+"""Rows that sum up the others, such as totals and means. Words and values both tell of them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from diffusions.arguments import Array, Mask
+
+_SURE = re.compile(
+    r"((grand|sub|overall|column|group|site|weighted|arithmetic|geometric)[ -]?)?"
+    r"(totals?|sum|mean|average|avg|median|variance|minimum|maximum|std?\.? ?dev|"
+    r"standard (deviation|error))( ?\(.*\)| of .*)?|.+ total"
+)
+# These are also the names of states, countries, directions and people.
+_POSSIBLE = re.compile(r"s\.?[de]|std|sem|var|cv|rsd|min|max|range|n|count|all|\d\d%")
+_MOST_AT_THE_END, _MOST_INSIDE = 12, 300
+
+
+def is_summary_word(label: str) -> bool:
+    return _SURE.fullmatch(_bare(label)) is not None
+
+
+def may_be_summary_word(label: str) -> bool:
+    return is_summary_word(label) or _POSSIBLE.fullmatch(_bare(label)) is not None
+
+
+def unlike_the_rest(labels: Sequence[str]) -> Mask | None:
+    """Which labels break the others' pattern, if there is one, as Avg does below S1, S2."""
+    shapes = [
+        re.sub(r"[^\W\d]+", "a", re.sub(r"\d+([.,]\d+)?", "0", label.lstrip("-")))
+        if re.search(r"\d", label)
+        else "a" * len(label)
+        for label in labels
+    ]
+    usual, count = Counter(shapes).most_common(1)[0]
+    has_pattern = usual and count > max(2, len(shapes) / 2) and ("0" in usual or len(usual) < 3)
+    return np.array([shape != usual for shape in shapes]) if has_pattern else None
+
+
+def find_summaries(
+    values: Array, labels: Sequence[str], summing: Mask | None
+) -> tuple[dict[int, str], dict[int, str]]:
+    """The rows that are summaries, and those that could be, each with what it is of the others.
+
+    `summing` says which rows sum to the whole, if there is one.
+    """
+    n, unlike = len(values), unlike_the_rest(labels)
+    sound = np.array(np.isfinite(values).all(axis=1) if summing is None else summing)
+    found, doubted = dict[int, str](), dict[int, str]()
+    for i, label in enumerate(labels):
+        if is_summary_word(label) or (
+            summing is not None and not summing[i] and may_be_summary_word(label)
+        ):
+            found[i], sound[i] = "a summary", False
+    odd = [] if unlike is None else np.flatnonzero(unlike)[:_MOST_INSIDE].tolist()
+    for i in [*sorted({*odd, *range(max(0, n - _MOST_AT_THE_END), n)} - {0}), 0]:
+        is_last = i >= n - 1 or i - 1 in found or i + 1 in found
+        is_marked = i in odd or may_be_summary_word(labels[i])
+        if i in found or not np.isfinite(values[i]).all():
+            continue
+        others = np.flatnonzero(sound[:i]) if i else 1 + np.flatnonzero(sound[1:])
+        group = others[others > max((j for j in found if j < i), default=-1)]
+        chance, name = min(
+            (
+                match
+                for rows in [others, *[group] * (len(group) < len(others))]
+                if len(rows) > 1
+                for match in _matches(values[i], values[rows], summing is not None)
+            ),
+            default=(1, ""),
+        )
+        is_like = unlike is not None and not is_marked
+        if chance < (0.05 if is_marked else 0 if is_like else 1e-3 if is_last else 1e-4):
+            found[i], sound[i] = f"the {name} of other rows", False
+        elif is_last and may_be_summary_word(labels[i]) and i - 1 in found and summing is None:
+            found[i], sound[i] = "a summary", False
+        elif i == n - 1 and chance < 0.02 and name in ("mean", "sum"):
+            doubted[i] = f"the {name} of the other rows"
+    return found, doubted
+
+
+def _bare(label: str) -> str:
+    return label.casefold().strip(" :=.*")
+
+
+def _matches(row: Array, others: Array, sum_is_fixed: bool) -> Iterator[tuple[float, str]]:
+    """Each statistic that the row equals to its last digit, with the chance of that by accident."""
+    with np.errstate(all="ignore"):
+        n, spread = len(others), others.std(axis=0, ddof=1)
+        # The statistic may have been taken before the others were rounded.
+        tolerance = 0.501 * _last_digit(row) + 0.5 * _last_digit(others[:50]) / n**0.5
+        chances = np.sort(np.minimum(1, tolerance / spread))
+        chance = float(np.prod(chances[: len(row) - sum_is_fixed]))
+        statistics = {
+            "mean": others.mean(axis=0),
+            "sum": others.sum(axis=0),
+            "median": np.median(others, axis=0),
+            "standard deviation": spread,
+            "standard error": spread / n**0.5,
+            "variance": spread**2,
+            "minimum": others.min(axis=0),
+            "maximum": others.max(axis=0),
+        }
+    for name, statistic in statistics.items():
+        # Sparse counts often repeat their least and their middle values.
+        repeats = name != "mean" and (others == row).all(axis=1).any()
+        if np.all(np.abs(row - statistic) <= tolerance) and not repeats and row.any():
+            is_far_out = name == "sum" and n > 3 and np.all(row >= others.max(axis=0))
+            yield min(chance, 1e-6) if is_far_out else chance, name
+
+
+def _last_digit(values: Array) -> float:
+    exact = (np.allclose(values, values.round(d), rtol=1e-12, atol=0) for d in range(10))
+    return 10.0 ** -next((d for d, is_exact in enumerate(exact) if is_exact), 10)
