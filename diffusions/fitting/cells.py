@@ -88,7 +88,7 @@ def _says_undetected(text: str) -> bool:
 
 
 def _number(text: str, kind: Kind) -> Meaning | None:
-    if not (found := _NUMBER.fullmatch(text)):
+    if not (found := _NUMBER.fullmatch(text)) or text.endswith(","):
         return None
     sign, digits, exponent, percent = found.groups()
     digits = digits.replace(" ", "")

@@ -98,8 +98,14 @@ class Grid:
                 )
         values, below = found[mark].copy(), found["kind"] == Kind.BELOW
         percentages = found["is_percentage"]
-        # A limit has the unit of its column, even if it does not repeat the sign.
-        values[percentages | (below & percentages[~below].any())] /= 100
+        if percentages[~below].any():
+            percentages = percentages | below  # A limit need not repeat the sign.
+        else:
+            # A limit in percent among plain numbers has their unit, if it then lies below them.
+            percentages = percentages & (
+                values > np.min(values[values * ~below > 0], initial=np.inf)
+            )
+        values[percentages] /= 100
         if not below.any():
             return Numbers(values, None, doubt, fault)
         limits = np.where(below, np.nan_to_num(values), np.nan)

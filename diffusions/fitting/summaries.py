@@ -57,7 +57,7 @@ def find_summaries(
     odd = [] if unlike is None else np.flatnonzero(unlike)[:_MOST_INSIDE].tolist()
     for i in [*sorted({*odd, *range(max(0, n - _MOST_AT_THE_END), n)} - {0}), 0]:
         is_last = i >= n - 1 or i - 1 in found or i + 1 in found
-        is_marked = i in odd or may_be_summary_word(labels[i])
+        is_marked = (i in odd and bool(i or labels[i])) or may_be_summary_word(labels[i])
         if i in found or not np.isfinite(values[i]).all():
             continue
         others = np.flatnonzero(sound[:i]) if i else 1 + np.flatnonzero(sound[1:])
@@ -72,7 +72,9 @@ def find_summaries(
             default=(1, ""),
         )
         is_like = unlike is not None and not is_marked
-        if chance < (0.05 if is_marked else 0 if is_like else 1e-3 if is_last else 1e-4):
+        # The more labels are odd, the less one of them says.
+        bar = 0.05 if is_last else 0.05 / max(len(odd), 1) ** 2
+        if chance < (bar if is_marked else 0 if is_like else 1e-3 if is_last else 1e-4):
             found[i], sound[i] = f"the {name} of other rows", False
         elif is_last and may_be_summary_word(labels[i]) and i - 1 in found and summing is None:
             found[i], sound[i] = "a summary", False

@@ -103,6 +103,8 @@ class _Survey:
         held = kinds[:, keys]
         numbers, words = has_value[:, keys].sum(axis=1), (held == Kind.TEXT).sum(axis=1)
         is_full = (2 * numbers > len(keys)) & ~commented
+        if not is_full.any():
+            raise InputError("It has no rows of numbers.")
         values = np.full(held.shape, np.nan)
         for rows in (is_full, ~is_full):  # A title must not sway the choice of decimal mark.
             some = grid[rows]
@@ -230,8 +232,6 @@ def _keys(
 
 def _is_run_together(cells: list[str], count: int) -> bool:
     """Whether a line holds a row of numbers that a quote or another separator kept in one cell."""
-    pieces = [re.findall(r"(?<![\w.:/-])\d[\d.]*(?![\w.:/-])", cell) for cell in cells]
-    return any(
-        len(found) >= max(count, 2) and len("".join(found)) > sum(map(str.isalpha, cell))
-        for cell, found in zip(cells, pieces, strict=True)
-    )
+    run = re.compile(rf"(?<![\w.:/-])\d[\d.]*([,;|\s\"]+\d[\d.]*){{{max(count, 2) - 1},}}")
+    found = ((run.search(cell), sum(map(str.isalpha, cell))) for cell in cells)
+    return any(numbers and 2 * len(numbers[0]) > letters for numbers, letters in found)

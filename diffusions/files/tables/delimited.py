@@ -139,7 +139,10 @@ class _Reading:
         """A line that does not have the usual width gets a second try, split in another way."""
         for line, text in lines:
             cells = self.split(text)
-            if len(cells) != self.width:
+            listed = re.split("[,;]", text) if not any(map(is_number, cells)) else ()
+            if len(listed) == self.width > 1 and not any(map(is_number, map(str.strip, listed))):
+                cells = list(listed)  # Names with commas may stand above spaced numbers.
+            elif len(cells) != self.width:
                 options = [split(text) for split in _SPLITS]
                 has_numbers = any(map(is_number, cells))
                 widths = [self.width] if has_numbers else [self.width, self.width - 1]

@@ -19,6 +19,7 @@ _NAMES_ROWS = re.compile(
     r"(site|sample|station|specimen|label|name|id|no|nr)([ _.]?(id|no|name))?\.?"
 )
 _NAMES_REMARKS = re.compile(r"(note|comment|remark)s?")
+_JOINING_WORDS = {"of", "the", "from", "for", "and", "with"}
 _MOST_ABOVE = 200
 
 
@@ -121,6 +122,7 @@ class _Shape:
                 _NAMES_REMARKS.fullmatch(names[width - 1].casefold())
             )
             fits &= self.last_numeric < width <= self.width
+            fits &= not any(name.endswith((",", ";")) for name in names)
         is_exact = width <= self.width and all(names[i] for i in self.filled if i) and not notes
         return Header(row, names, fits * (1 + is_exact), notes)
 
@@ -133,6 +135,7 @@ class _Shape:
             2 * len(set(given)) > len(given),
             all(name for key, name in zip(self.keys, given, strict=True) if key),
             not any(map(is_number, given)),
+            not _JOINING_WORDS.intersection(header.names),
             max(words) < 5 and not any(re.search(r":( |$)", name) for name in header.names),
         )
 
