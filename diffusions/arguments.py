@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,16 +32,27 @@ def as_array(
 
 
 def as_floats(name: str, value: object) -> Array:
+    """A masked entry becomes NaN."""
     try:
         array = np.asarray(value)
         real = array.dtype.kind in "fiu" or all(map(_is_real, array.flat))
         if real and not _holds_bool(value):
-            return array.astype(np.float64, copy=False)
+            floats = array.astype(np.float64, copy=False)
+            mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None
+            return floats if mask is None else np.where(mask, np.nan, floats)
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(
         f"{name} = {brief(value)}: it must be a number, or numbers in rows of equal length."
     )
+
+
+def coarse_precision(value: Any) -> float:
+    """The relative rounding of the numbers in `value` if they have fewer than 64 bits, else 0."""
+    if isinstance(value, Mapping):
+        return max(map(coarse_precision, value.values()), default=0.0)
+    kind = np.asarray(value).dtype
+    return float(np.finfo(kind).eps) if kind.kind == "f" and kind.itemsize < 8 else 0.0
 
 
 def require_within(

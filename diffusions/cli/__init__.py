@@ -1,27 +1,64 @@
-"""The `diffusions` command: parse, call, print."""
+"""The `diffusions` command: parse, call, print. Nothing loads before Ctrl-C can be caught."""
 
-import io
+import os
 import sys
-import warnings
-from typing import Any
 
-from diffusions.errors import describe, printable
-
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main() -> None:
+    try:
+        try:
+            _run()
+        finally:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except BaseException as error:
+        sys.exit(_status(error))
+
+
+def _run() -> None:
+    import io
+    import warnings
+
     from diffusions.cli.app import app
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
-    try:
-        app(prog_name="diffusions")
-    except Exception as error:
-        print(f"error: {printable(describe(error))}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+    app(prog_name="diffusions")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _status(error: BaseException) -> str | int | None:
+    """Libraries turn an interrupt or a closed pipe into errors and statuses of their own."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            return INTERRUPTED
+        if isinstance(cause, BrokenPipeError) and isinstance(error, SystemExit | BrokenPipeError):
+            _discard_output()
+            return CLOSED_PIPE
+        cause = cause.__context__
+    if isinstance(error, SystemExit):
+        return error.code
+    from diffusions.errors import describe, printable
+
+    print(f"error: {printable(describe(error))}", file=sys.stderr)
+    if isinstance(error, OSError):
+        _discard_output()
+    return BAD_INPUT
+
+
+def _discard_output() -> None:
+    """Or Python would try once more to write it as it ends, and complain."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    from diffusions.errors import printable
+
     print(f"warning: {printable(str(message))}", file=sys.stderr)

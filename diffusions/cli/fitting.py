@@ -16,6 +16,7 @@ from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.table import numbers_in
 from diffusions.model.laws import BetaLaw
 from diffusions.report.fits import fits_data, fits_view, write_experiment, write_fit_figure
+from diffusions.writing import require_writable
 
 
 def fit(
@@ -33,6 +34,8 @@ def fit(
     }
     if out is not None and (target.suffix.lower() == ".toml" or target != Path(out)):
         writers[target.with_suffix(".toml") if target != Path(out) else target] = write_experiment
+    for path in writers:
+        require_writable(path)
     with working():
         try:
             table = read_table(file, **reading)

@@ -23,6 +23,7 @@ from diffusions.files.values import from_argument
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
 from diffusions.harness.trial import Candidate, Trial, carry_out_all
+from diffusions.limits import Need, require_room
 from diffusions.model.moments import Moments
 from diffusions.report.data import report_data, run_data, series_data
 from diffusions.report.terminal import comparison_view, run_view
@@ -55,6 +56,11 @@ def run(
         name, members = _load(file, example, options, fresh_seed=checkpoints is None)
         figure = None if options.out is None else output_path(options.out, name, _RUN_TYPES)
         prepared = [_prepared(member, options) for member in members]
+        if options.as_json:
+            # Each number becomes an object, and then text.
+            size = sum(len(plan.grid.times) * plan.account.dim**2 for plan, _ in prepared)
+            way_out = "Leave out --json, and save the results with --out."
+            require_room(Need(12 * size, "the covariances at every time, as JSON", way_out))
         results, views, runs = [], [], []
         for number, (member, (plan, kernel)) in enumerate(zip(members, prepared, strict=True), 1):
             title = f"{member.label}, {member.integrator}"
@@ -77,7 +83,7 @@ def run(
                     "kind": registry.name_of(member.process),
                     "integrator": member.integrator,
                     **run_data(result, member.settings, result.seed),
-                    "series": series_data(result),
+                    "series": series_data(result) if options.as_json else None,
                 }
             )
             views.append(run_view(title, result, member.settings))

@@ -3,7 +3,6 @@
 import ctypes
 import ctypes.util
 import os
-import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, Protocol
@@ -15,6 +14,7 @@ import numpy as np
 from diffusions.codegen.builder import I64
 from diffusions.codegen.elementary import C_NAMES
 from diffusions.errors import InputError, unknown
+from diffusions.locks import fork_safe_lock
 
 ENTRY = "entry"
 _LEVELS = {
@@ -22,7 +22,7 @@ _LEVELS = {
     "avx2": ("x86-64-v3", "+avx2"),
     "avx512": ("x86-64-v4", "+avx512f"),
 }
-_LLVM_LOCK = threading.Lock()
+_LLVM_LOCK = fork_safe_lock()
 
 
 class Source(Protocol):

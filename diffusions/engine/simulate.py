@@ -88,7 +88,8 @@ def simulate(
     )
     paths = range(len(plan.grid.times)) if keep_paths else None
     edges = histogram_edges(plan.account.domain, histograms)
-    plan = attrs.evolve(plan, recording=Recording(paths, keep_final, bool(higher_moments), edges))
+    recording = Recording(paths, keep_final, bool(higher_moments), edges, is_chosen=True)
+    plan = attrs.evolve(plan, recording=recording)
     kernel = kernel_for(plan)
     warn(step_advice(plan))
     run = execute(

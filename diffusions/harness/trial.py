@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import closing
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import attrs
@@ -25,6 +25,7 @@ from diffusions.harness.reports import Report
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Settings
 from diffusions.integrators.base import Integrator
+from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import find_integrator, name_of
 from diffusions.theory.account import Account
@@ -173,7 +174,7 @@ def carry_out_all(
         closing(results_in_order(client, tasks)) as results,
     ):
         for trial, report in zip(trials, results, strict=True):
-            reports.append(attrs.evolve(report, study=trial.candidate.study))
+            reports.append(_as_if_local(report, trial))
             show(len(reports))
     return reports
 
@@ -187,6 +188,17 @@ def _remotely(
     trial = Trial.prepare(candidate, plan.method.integrator, given, plan.backend)
     # The exact draws are large, and can be made again from the seed.
     return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Account(process), seed))
+
+
+def _as_if_local(report: Report, trial: Trial) -> Report:
+    """A worker does not know the names that were registered here."""
+    study, run = trial.candidate.study, report.run
+    if run is not None and trial.plan is not None:
+        run = attrs.evolve(run, setup=trial.plan.setup())
+    process, integrator = study.account.process, trial.method.name
+    return attrs.evolve(
+        report, kind=name_of(process), process=process, integrator=integrator, run=run, study=study
+    )
 
 
 def _failed(outcomes: dict[str, Outcome]) -> list[str]:

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, Mask, as_array, as_count, as_floats
+from diffusions.arguments import Array, Mask, as_array, as_count, as_floats, coarse_precision
 from diffusions.errors import InputError, brief
 
 ROUNDING = 1e-12
@@ -80,7 +80,8 @@ class Domain(ABC):
 
     def contains(self, y: ArrayLike) -> Mask:
         """Whether each point is inside, or off by rounding only."""
-        return np.asarray(np.all(self.margins(y) >= -ROUNDING, axis=-1))
+        points = undo_rounding(self, self.coordinates(y), y)
+        return np.asarray(np.all(self.margins(points) >= -ROUNDING, axis=-1))
 
     def coordinates(self, y: ArrayLike) -> Array:
         """`y` as an array, checked to have the K coordinates on its last axis."""
@@ -160,6 +161,23 @@ class Box(Domain):
     def margins(self, y: ArrayLike) -> Array:
         y, width = self.coordinates(y), self.high - self.low
         return np.concatenate([(y - self.low) / width, (self.high - y) / width], axis=-1)
+
+
+def undo_rounding(domain: Domain, points: Array, given: object) -> Array:
+    """Points given in less than double precision go back inside, if that rounding put them out."""
+    if not isinstance(points, np.ndarray) or not (precision := coarse_precision(given)):
+        return points
+    if isinstance(domain, Box):
+        if points.shape[-1:] != (domain.dim,):
+            return points
+        nearest = np.clip(points, domain.low, domain.high)
+        return np.where(np.abs(points - nearest) <= precision * np.abs(nearest), nearest, points)
+    # The parts may have been summed in that precision too.
+    tolerance = precision * (2 + domain.dim**0.5)
+    points = np.atleast_1d(np.where((-tolerance <= points) & (points < 0), 0, points))
+    sums = points.sum(axis=-1, keepdims=True)
+    is_whole = (np.abs(sums - 1) <= tolerance) & ((sums > 1) | (points.shape[-1] > domain.dim))
+    return points / np.where(is_whole, sums, 1)
 
 
 def tail_sums(terms: Array) -> Array:

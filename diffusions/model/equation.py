@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import attrs
@@ -11,6 +11,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError, brief
+from diffusions.locks import cached_property
 from diffusions.model import points
 from diffusions.model.calls import call
 from diffusions.model.domains import Box, Domain, Simplex

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
 from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
 from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, tail_sums
 from diffusions.model.draws import dirichlet
 from diffusions.model.moments import Moments
@@ -51,6 +52,7 @@ class _BetaFactors(Law):
         generator = np.random.default_rng(as_seed(rng))
         shapes = np.column_stack([self.alpha, self.beta])
         count = as_count("size", size, least=0)
+        require_room(Need(8 * count * len(shapes), f"{count:,} draws", "Use a smaller size."))
         pairs = dirichlet(np.broadcast_to(shapes, (count, *shapes.shape)), generator)
         return pairs[..., 0].copy(), pairs[..., 1]
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, require_within
 from diffusions.errors import InputError, brief
-from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric
+from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric, undo_rounding
 from diffusions.model.labels import in_order_of_names
 
 _NUMBERS_AT_A_TIME = 2**15
@@ -20,7 +20,7 @@ def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
     points = as_numeric(name, value)
     if isinstance(points, np.ndarray):
         require_within(name, points)
-    points = np.atleast_1d(points)
+    points = undo_rounding(domain, np.atleast_1d(points), value)
     K = domain.dim
     if points.shape[-1] == K:
         return points, domain.margins(points)
@@ -57,7 +57,7 @@ def points_inside(
 
     If `value` labels its parts, as a pandas Series does, they are matched with `names`.
     """
-    given = in_order_of_names(domain, name, value, names)
+    given = undo_rounding(domain, in_order_of_names(domain, name, value, names), value)
     require_within(name, given)
     if given.ndim > 2 or (given.ndim == 2 and not len(given)):
         raise InputError(

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from diffusions.errors import InputError, import_extra
+from diffusions.limits import Need, require_room
 from diffusions.results import versions
 from diffusions.results.record import Record, Setup
 from diffusions.results.statistics import Histogram
@@ -95,6 +96,8 @@ def write(runs: Mapping[str, Record], path: Path) -> None:
     root = xarray.Dataset(attrs={"format_version": FORMAT_VERSION})
     whole = datasets[0] if len(datasets) == 1 else xarray.DataTree.from_dict({"/": root} | groups)
     # HDF5 copes badly with a disk that fills up, so it writes to memory.
+    size = sum(dataset.nbytes for dataset in datasets)
+    require_room(Need(size / 4, "a copy of the results", "Keep less, or save a .csv file."))
     contents = whole.to_netcdf(engine="h5netcdf")
     with replacing(path) as draft:
         draft.write_bytes(contents)
@@ -102,6 +105,7 @@ def write(runs: Mapping[str, Record], path: Path) -> None:
 
 def read(path: Path) -> dict[str, dict[str, Any]]:
     """The fields of each run, by its title."""
+    _require_netcdf(path)
     xarray = libraries()
     try:
         with xarray.open_datatree(path, engine="h5netcdf") as tree:
@@ -115,6 +119,25 @@ def read(path: Path) -> dict[str, dict[str, Any]]:
         raise InputError(f"{path} is not a stored run: it lacks {error}.") from error
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot load {path}: {error}") from error
+
+
+def _require_netcdf(path: Path) -> None:
+    try:
+        with path.open("rb") as file:
+            start = file.read(40)
+    except OSError as error:
+        raise InputError(f"Cannot load {path}: {error.strerror}.") from error
+    if b"format_version" in start:
+        raise InputError(
+            f"Cannot load {path}: a CSV file holds only a run's moments, one to a row. Read it "
+            "with pandas.read_csv or a spreadsheet. To load a whole run, save it as a .nc file."
+        )
+    if not start.startswith(b"\x89HDF"):
+        is_checkpoint = start.startswith(b"PK") and path.suffix == ".npz"
+        raise InputError(
+            f"Cannot load {path}: it is not a NetCDF file that a run was saved to."
+            + " To go on from a checkpoint, give it to simulate as checkpoint." * is_checkpoint
+        )
 
 
 def _fields(dataset: Any) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """A traced function of one particle, which can be run on many, traced again, or compiled."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -9,6 +8,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import HookError, describe
+from diffusions.locks import cached_property
 from diffusions.symbolic.array import Traced
 from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors
 

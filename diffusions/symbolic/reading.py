@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.locks import cached_property
 from diffusions.symbolic.function import Function, Signature, require_agreement, trace_particles
 from diffusions.symbolic.graph import Untraceable
 from diffusions.symbolic.zeros import without_idle_zeros

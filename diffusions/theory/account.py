@@ -6,7 +6,7 @@ fact of its own. An account is of the process as it is now: each run begins with
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import attrs
@@ -14,6 +14,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import DiffusionsError, InputError, NoInvariant, NoTransition, brief
+from diffusions.locks import cached_property
 from diffusions.model.calls import call, call_hook
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import names_in

@@ -161,7 +161,7 @@ BIOM += "37\t5.0\t60.0\t8.0\t1.0\tk__A\n"
 
 def test_parts_in_rows_are_recognised(read):
     for content, options in [(SIDEWAYS, {}), (BIOM, {}), (BIOM, {"counts": True})]:
-        with pytest.raises(df.InputError, match="seem to be in the rows.* option transpose"):
+        with pytest.raises(df.InputError, match=r"seem to be in the rows.* option transpose"):
             read(content, **options)
     assert_clean(read(SIDEWAYS, transpose=True))
     found = read(BIOM, transpose=True, counts=True)
@@ -209,7 +209,7 @@ def test_failed_rows_of_a_workbook_are_named(read, cell, at):
 
 @pytest.mark.parametrize("address", ["XFD1048576", "Z1048576"])
 def test_a_stray_cell_far_from_the_table_is_refused_at_once(read, address):
-    with pytest.raises(df.InputError, match="row 1,048,576.* stray cell"):
+    with pytest.raises(df.InputError, match=r"row 1,048,576.* stray cell"):
         read(workbook([NAMES, *PERCENT.tolist()], **{address: "x"}))
 
 

@@ -18,14 +18,14 @@ from diffusions.engine.execution.driver import Driver, Tally
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.kernels.choice import kernel_for
 from diffusions.engine.planning.plan import Plan
-from diffusions.errors import InputError, brief, import_extra
+from diffusions.errors import InputError, brief, import_extra, warn
 
 # A task's particles times steps times K: a few seconds, which dwarf the scheduler's overhead.
 # Beyond 100 threads it grows with them, so that the scheduler gets no more tasks in a second.
 _WORK_OF_A_TASK = 2e9
 _MOST_PARTICLES_IN_A_TASK = 4_000_000
 _TASKS_TO_A_THREAD = 4
-_CONNECTING_SECONDS = 10
+_CONNECTING_SECONDS, _PATIENT_SECONDS = 10, 2
 
 
 def run_on_cluster(client: Any, driver: Driver, seed: int) -> Tally:
@@ -110,8 +110,22 @@ def results_in_order(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generat
             pending.extend(client.submit(task, key=f"diffusions-{uuid4().hex}") for task in more)
             if not pending:
                 return
+            _wait_for(pending[0], client)
             yield pending[0].result()
             pending.popleft()
     finally:
         if pending:
             client.cancel(list(pending))
+
+
+def _wait_for(task: Any, client: Any) -> None:
+    """Workers may yet join, as from a batch queue, so their absence is no error."""
+    while True:
+        try:
+            task.exception(timeout=_PATIENT_SECONDS)
+            return
+        except TimeoutError:
+            if not client.nthreads():
+                address = client.scheduler.address
+                warn(f"The scheduler at {address} has no workers. The run waits until one joins.")
+                return

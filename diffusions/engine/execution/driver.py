@@ -1,6 +1,5 @@
 """Sharing blocks of particles among threads, and gathering what they record."""
 
-import os
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -60,10 +59,11 @@ def spans_of(plan: Plan, kernel: Kernel) -> Iterable[range]:
 
 def thread_count(threads: int | None, blocks: Iterable[object]) -> int:
     """By default the cores that this process may use, but no more than there are blocks."""
-    if threads is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        threads = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return len(list(islice(blocks, as_count("threads", threads))))
+    if threads is not None:
+        return len(list(islice(blocks, as_count("threads", threads))))
+    from joblib import cpu_count  # It knows of a container's quota.
+
+    return thread_count(cpu_count(), blocks)
 
 
 class _Stopped(Exception):

@@ -10,9 +10,10 @@ from diffusions.engine.execution.driver import IN_FLIGHT, Driver, spans_of, thre
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.execution.progress import progress_display
 from diffusions.engine.kernels.base import Kernel
-from diffusions.engine.planning.memory import require_memory
+from diffusions.engine.planning.memory import memory_needs
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError
+from diffusions.limits import require_room
 from diffusions.results.run import Run
 from diffusions.results.statistics import Histogram
 
@@ -33,7 +34,7 @@ def execute(
         raise InputError("A checkpoint is for a run on one machine: leave out the cluster.")
     threads, seed = thread_count(threads, spans_of(plan, kernel)), as_seed(rng)
     faces = len(kernel.boundary.absorbing)
-    require_memory(plan, faces, IN_FLIGHT * threads, checkpoint is not None)
+    require_room(*memory_needs(plan, faces, IN_FLIGHT * threads, checkpoint is not None))
     outputs = Outputs.allocate(range(plan.particles), kernel.boundary, plan.recording)
     with progress_display(label, plan.particles * plan.grid.steps) as show:
         driver = Driver(plan, kernel, outputs, threads, show)

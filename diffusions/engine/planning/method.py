@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import attrs
@@ -11,6 +11,7 @@ from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator, Order, as_sampler
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
+from diffusions.locks import cached_property
 from diffusions.model.calls import call
 from diffusions.model.inheritance import author_of
 from diffusions.registry import find_integrator, name_of

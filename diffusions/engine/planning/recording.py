@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_array, as_count
 from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
 from diffusions.model.domains import Box, Domain
 from diffusions.results.statistics import Axes
 
@@ -23,6 +24,8 @@ class Recording:
     higher_moments: bool = False
     edges: Edges = attrs.Factory(dict)
     """Of each histogram."""
+    is_chosen: bool = False
+    """Whether the user chose all this, and so could ask for less."""
 
     @property
     def needs_states(self) -> bool:
@@ -49,7 +52,9 @@ def histogram_edges(domain: Domain, histograms: Mapping[Axes, ArrayLike] | None)
 def _edges(domain: Domain, i: int, bins: ArrayLike) -> Array:
     if np.ndim(bins) == 0:
         low, high = (domain.low[i], domain.high[i]) if isinstance(domain, Box) else (0, 1)
-        return np.linspace(low, high, as_count("bins", bins) + 1)
+        count = as_count("bins", bins)
+        require_room(Need(4 * count, f"a histogram of {count:,} bins", "Use fewer bins."))
+        return np.linspace(low, high, count + 1)
     edges = as_array("bins", bins)
     if edges.ndim != 1 or edges.size < 2 or np.any(np.diff(edges) <= 0):
         raise InputError(f"bins = {brief(edges)}: it must be a number, or increasing edges.")

@@ -1,6 +1,5 @@
 """Whether a law's density, its sampler and the stated moments agree with one another."""
 
-from functools import cached_property
 from itertools import combinations
 
 import attrs
@@ -16,6 +15,7 @@ from diffusions.harness.findings import (
     stated_law,
     stated_moments,
 )
+from diffusions.locks import cached_property
 from diffusions.model.points import from_cube, to_cube
 from diffusions.theory.account import Account
 

@@ -1,7 +1,5 @@
 """A finished run, with all that the checks on it share."""
 
-from functools import cached_property
-
 import attrs
 import numpy as np
 
@@ -9,6 +7,7 @@ from diffusions.arguments import Array
 from diffusions.engine.planning.plan import Plan
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings, distance
+from diffusions.locks import cached_property
 from diffusions.model.moments import Moments
 from diffusions.results.record import final_states
 from diffusions.results.run import Run

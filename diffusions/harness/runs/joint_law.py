@@ -22,6 +22,7 @@ _TIED = 1e-9
 
 def check_joint_law(evidence: Evidence) -> Outcome:
     from scipy.special import ndtri
+    from scipy.stats import ks_2samp
 
     domain, final = evidence.account.domain, evidence.final
     K, n = domain.dim, len(final)
@@ -33,7 +34,7 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     names = [word + name for name in evidence.run.names]
     rate, noise = ALARM_RATE_OF_A_CHECK / 2, np.sqrt(1 / n + 1 / exact.shape[1])
 
-    distances = [_distance(np.sort(a), np.sort(b)) for a, b in zip(ours, exact, strict=True)]
+    distances = [ks_2samp(a, b, method="asymp").statistic for a, b in zip(ours, exact, strict=True)]
     limit, worst = (
         float(_DISTANCE_ALLOWANCE + noise * np.sqrt(np.log(2 * K / rate) / 2)),
         int(np.argmax(distances)),
@@ -66,27 +67,14 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     return Outcome("pass", message, limit)
 
 
-def _distance(a: Array, b: Array) -> float:
-    """Kolmogorov and Smirnov's, between two sorted samples."""
-    below = (
-        np.searchsorted(b, a, side) / len(b) - np.searchsorted(a, a, side) / len(a)
-        for side in ("left", "right")
-    )
-    return float(max(np.abs(gaps).max() for gaps in below))
-
-
 def _dependence(v: Array) -> tuple[Array, Array]:
     """Correlations among the ranks and their squares, which are 0 for independent coordinates,
     with their standard errors: (2K, 2K).
     """
+    from scipy.stats import rankdata
+
     n = v.shape[1]
-    ranks = np.empty(v.shape)
-    for row, values in zip(ranks, v, strict=True):
-        order = np.argsort(values)
-        ordered = values[order]
-        row[order] = (
-            np.searchsorted(ordered, ordered) + np.searchsorted(ordered, ordered, "right")
-        ) / n - 1
+    ranks = np.array([(2 * rankdata(values) - 1) / n - 1 for values in v])
     features = np.concatenate([ranks, ranks * ranks])
     features -= features.mean(axis=-1, keepdims=True)
     features /= np.maximum(features.std(axis=-1, keepdims=True), 1e-12)

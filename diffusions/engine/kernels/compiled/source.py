@@ -5,7 +5,6 @@ A particle has one SIMD lane. A tile of particles is copied into scratch memory 
 one half of a pack's rows and write the other.
 """
 
-from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -17,6 +16,7 @@ from diffusions.codegen.interpreter import Interpreter
 from diffusions.codegen.machine import ENTRY
 from diffusions.codegen.program import Program, Rows
 from diffusions.engine.kernels.compiled.noise import buffer_rows, drawn_increments, generator_rows
+from diffusions.locks import cached_property
 
 _NUMBERS, _INTEGERS = F64.as_pointer(), I64.as_pointer()
 _ARGUMENTS = {
