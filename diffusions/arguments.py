@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -25,7 +26,9 @@ def as_array(
 
     Anything else raises an `InputError` that gives `name`, the value and the rule.
     """
-    array = as_floats(name, value).copy()
+    array = as_floats(name, value)
+    require_room(Need(array.size, f"a copy of {name}", "Give fewer numbers."))
+    array = array.copy()
     require_within(name, array, above, below)
     array.flags.writeable = False
     return array

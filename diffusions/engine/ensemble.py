@@ -20,6 +20,7 @@ from diffusions.engine.planning.recording import Recording
 from diffusions.engine.planning.start import Start
 from diffusions.errors import InputError, SimulationError, brief, warn
 from diffusions.integrators.base import Integrator
+from diffusions.limits import Need, require_room
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box
 from diffusions.model.moments import Moments
@@ -58,6 +59,8 @@ class Ensemble:
                 f"it is advanced in place, but it is {type(y).__name__} of shape {np.shape(y)} and "
                 f"type {np.asarray(y).dtype}."
             )
+        streams = f"the random streams and copies of {len(y):,} particles"
+        require_room(Need(len(y) * (2 * account.dim + 5), streams, "Use fewer particles."))
         points_inside(account.domain, "y", y)
         self._y, self._broken = y, False
         # Some of the starting states, until a warning has been given about them.

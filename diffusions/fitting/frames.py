@@ -9,6 +9,7 @@ import numpy as np
 from diffusions.errors import InputError, brief
 from diffusions.fitting.grid import Grid, Numbers
 from diffusions.fitting.parts import finite, misfit
+from diffusions.fitting.summaries import is_summary_word
 from diffusions.fitting.table import Column, Places, Table, values_of
 from diffusions.model.domains import part_names
 
@@ -127,7 +128,16 @@ def _from_columns(rows: Any) -> Table:
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"The columns need one length above 0, and have {sorted(lengths)}.")
     beside = [one for one in beside if all(one.name != column.name for column in columns)]
-    return Table([*columns, *beside], Places("row", range(*lengths) if ids is None else ids))
+    places = Places("row", range(*lengths) if ids is None else ids)
+    return Table([*columns, *beside], places, _summaries(columns, places))
+
+
+def _summaries(columns: list[Column], places: Places) -> tuple[str, ...]:
+    """A frame's rows are its owner's choice, so a last one called Total is only pointed out."""
+    labels = [places.ids[-1], *(c.cells()[-1] for c in columns if c.numbers is None)]
+    last = places.one(len(places.ids) - 1)
+    note = f"The label of {last} suggests a summary of the others. If it is one, drop it."
+    return (note,) * any(is_summary_word(str(label)) for label in labels)
 
 
 def _beside(name: object, cells: Any) -> Column:

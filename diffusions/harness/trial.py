@@ -10,6 +10,7 @@ import attrs
 
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
 from diffusions.engine.execution.execute import execute
+from diffusions.engine.execution.memory import memory_needs
 from diffusions.engine.execution.progress import progress_display
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.kernels.choice import kernel_for
@@ -25,6 +26,7 @@ from diffusions.harness.reports import Report
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Settings
 from diffusions.integrators.base import Integrator
+from diffusions.limits import Need, require_room
 from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import find_integrator, name_of
@@ -85,12 +87,19 @@ class Trial:
         account = candidate.study.account
         if not candidate.can_be_checked:
             return cls(candidate, Method(account, find_integrator(integrator)), given, given)
+        K, draws = account.dim, candidate.study.draw_count
+        require_room(
+            Need(8 * K * draws, f"the checks on K = {K:,} coordinates", "Use a smaller K.")
+        )
         method = Method.of(account, integrator)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
         budget = BUDGET["sampler" if method.is_sampler else kernel.name]
         settings = given.completed(account, budget, method.is_exact)
         plan = settings.plan(method, kernel.name)
         plan = attrs.evolve(plan, recording=Recording(records_to_keep(plan.grid.times)))
+        n, way_out = plan.particles, "Use fewer particles."
+        judging = Need(n * (4 * K + 14) + K * draws, f"the checks on {n:,} particles", way_out)
+        require_room(judging, *memory_needs(plan, kernel, threads=1))
         return cls(candidate, method, given, settings, plan, kernel)
 
     def carry_out(self, threads: int | None, progress: bool, client: Any = None) -> Report:

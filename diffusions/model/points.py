@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, require_within
 from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
 from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric, undo_rounding
 from diffusions.model.labels import in_order_of_names
 
@@ -64,6 +65,7 @@ def points_inside(
             f"{name} has shape {given.shape}: it must be one point, or a row for each."
         )
     rows = np.atleast_2d(given)
+    require_room(Need(rows.size, f"a copy of {name}", "Use fewer particles."))
     y = np.empty((len(rows), domain.dim), order="F")
     # A stretch at a time, so that the margins stay in cache and take no memory to speak of.
     stretch = max(256, _NUMBERS_AT_A_TIME // domain.dim)

@@ -6,11 +6,11 @@ from typing import Any
 from diffusions.arguments import RandomSource, as_positive, as_seed
 from diffusions.engine.execution.checkpoints import Checkpoint
 from diffusions.engine.execution.cluster import run_on_cluster
-from diffusions.engine.execution.driver import IN_FLIGHT, Driver, spans_of, thread_count
+from diffusions.engine.execution.driver import Driver, spans_of, thread_count
+from diffusions.engine.execution.memory import memory_needs
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.execution.progress import progress_display
 from diffusions.engine.kernels.base import Kernel
-from diffusions.engine.planning.memory import memory_needs
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError
 from diffusions.limits import require_room
@@ -33,8 +33,7 @@ def execute(
     if checkpoint is not None and client is not None:
         raise InputError("A checkpoint is for a run on one machine: leave out the cluster.")
     threads, seed = thread_count(threads, spans_of(plan, kernel)), as_seed(rng)
-    faces = len(kernel.boundary.absorbing)
-    require_room(*memory_needs(plan, faces, IN_FLIGHT * threads, checkpoint is not None))
+    require_room(*memory_needs(plan, kernel, threads, checkpoint is not None))
     outputs = Outputs.allocate(range(plan.particles), kernel.boundary, plan.recording)
     with progress_display(label, plan.particles * plan.grid.steps) as show:
         driver = Driver(plan, kernel, outputs, threads, show)

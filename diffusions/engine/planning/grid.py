@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from diffusions.arguments import Array, Mask, as_array
 from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
 
 _DEFAULT_INTERVALS = 100
 _MOST_STEPS = 1e13
@@ -114,6 +115,7 @@ def _default_times(t_end: float, dt: float | None) -> Array:
 
 def _saved_times(save_at: ArrayLike, t_end: float) -> Array:
     times = np.atleast_1d(as_array("save_at", save_at))
+    require_room(Need(13 * times.size, f"{times.size:,} times", "Use fewer times in save_at."))
     if times.ndim != 1 or np.any(np.diff(times) <= 0):
         raise InputError(f"save_at = {brief(times)}: it must be a list of increasing times.")
     for time in times[(times < 0) | (times > t_end + 4 * np.spacing(t_end))]:

@@ -52,9 +52,12 @@ class LawStudy:
 
     @cached_property
     def draws(self) -> Array:
-        size = max(100_000, _DRAWN_NUMBERS // max(self.account.dim, 2))
         law = stated_law(self.account)
-        return np.asarray(law.rvs(size, rng=np.random.default_rng([self.seed, 1])))
+        return np.asarray(law.rvs(self.draw_count, rng=np.random.default_rng([self.seed, 1])))
+
+    @property
+    def draw_count(self) -> int:
+        return max(100_000, _DRAWN_NUMBERS // max(self.account.dim, 2))
 
     @cached_property
     def quadrature(self) -> Quadrature:

@@ -1,16 +1,26 @@
 """The memory that a run needs."""
 
 import math
+from itertools import islice
 
+import numpy as np
+
+from diffusions.engine.execution.driver import IN_FLIGHT
+from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.plan import Plan
+from diffusions.engine.streams import LAW_BLOCK
 from diffusions.limits import Need
 
 
 def memory_needs(
-    plan: Plan, faces: int, blocks_at_once: int, has_checkpoint: bool = False
+    plan: Plan, kernel: Kernel, threads: int, has_checkpoint: bool = False
 ) -> list[Need]:
-    """`faces` is the number of those that absorb."""
+    """The factors for temporary arrays were measured on the built-in processes."""
     n, K, recording = plan.particles, plan.account.dim, plan.recording
+    faces, blocks_at_once = len(kernel.boundary.absorbing), IN_FLIGHT * threads
+    block = max(map(len, islice(kernel.spans(plan), 4)))
+    at_work = block * (3 if kernel.name == "compiled" else 12)
+    at_work += 7 * LAW_BLOCK * (not isinstance(plan.start.source, np.ndarray))
     times, fewer = len(plan.grid.times), "Use fewer particles."
     bins = sum(math.prod(map(len, edges)) for edges in recording.edges.values())
     copies = times * (blocks_at_once + 1 + 2 * has_checkpoint)
@@ -34,6 +44,11 @@ def memory_needs(
             n * 4 * (K + 5) * has_checkpoint, "the checkpoint", "Use fewer particles, or no file."
         ),
         Need(n * 10 * (K + 1) * plan.in_one_block, "particles that interact", "Use fewer of them."),
+        Need(
+            K * at_work * threads,
+            f"the steps of K = {K:,} coordinates",
+            "Use fewer particles or threads, or a smaller K.",
+        ),
         Need(
             bins * (copies + 4 * blocks_at_once),
             f"histograms of {bins:,} bins at {times:,} times",
