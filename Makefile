@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint validate accuracy benchmark
+.PHONY: demo test lint lowest validate accuracy benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
@@ -17,6 +17,13 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Each library at the lowest version that pyproject.toml allows, in an environment of its own.
+lowest:
+	$(PYTHON) -m venv --clear $(VENV)/lowest
+	grep -oE '"[a-z][a-z0-9-]*>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)/lowest/pins
+	$(VENV)/lowest/bin/python -m pip install --quiet --constraint $(VENV)/lowest/pins --editable '.[all]' openpyxl pytest
+	$(VENV)/lowest/bin/pytest -W 'ignore::DeprecationWarning' tests/test_libraries.py
 
 validate: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 -m long

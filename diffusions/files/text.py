@@ -31,7 +31,7 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     note = None
     if encoding is None:
         encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data:
+    if encoding is None and data.count(0) > len(data) / 20:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     if encoding is None:
         encoding = "utf-8" if _is_utf8(data) else _code_page(data)
@@ -42,7 +42,8 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     except (UnicodeError, LookupError) as error:
         raise InputError(f"It cannot be read as {encoding} text. Save it as UTF-8.") from error
     if "\0" in text:
-        raise InputError("It is not a text file.")
+        line = 1 + text.count("\n", 0, text.index("\0"))
+        raise InputError(f"It is not a text file, or is damaged: line {line} has a NUL character.")
     return text.strip("\ufeff\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace(
         "\r", "\n"
     ), note

@@ -29,7 +29,8 @@ class Meaning(NamedTuple):
 
 
 _SPELLINGS = str.maketrans(
-    {"\u2212": "-", "\u2264": "<", "\uff1c": "<", "\uff05": "%"}
+    {"\u2212": "-", "\u2264": "<"}
+    | {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,<%"}  # Full-width forms.
     | dict.fromkeys("\xa0\u202f\u2009'\u2019", " ")
 )
 _COMMONEST = re.compile(r"(0\.\d+|\d+\.\d{4,})([eE][+-]\d+)?")

@@ -11,6 +11,7 @@ from diffusions.fitting.grid import Grid, Numbers
 from diffusions.fitting.parts import finite, misfit
 from diffusions.fitting.summaries import is_summary_word
 from diffusions.fitting.table import Column, Places, Table, values_of
+from diffusions.limits import Need, require_room
 from diffusions.model.domains import part_names
 
 
@@ -44,6 +45,7 @@ def table_of(
         values, labels = values[:, None], [name] if name else None
     if values.ndim != 2 or not values.size:
         raise InputError(f"rows has shape {values.shape}: it must be (n, parts).")
+    _require_room(*values.shape)
     if names is None and labels is not None:
         names = list(map(str, labels))
     columns = list(map(column_of, part_names(names, values.shape[1]), values.T))
@@ -98,6 +100,11 @@ def _array(cells: Any) -> np.ndarray[Any, Any]:
         raise InputError(f"{brief(cells)} must be numbers, in rows of equal length.") from error
 
 
+def _require_room(rows: int, columns: int) -> None:
+    what = f"copies of {rows:,} rows of {columns:,} columns"
+    require_room(Need(8 * rows * columns, what, "Fit a sample of the rows."))
+
+
 def _cell(cell: Any) -> Hashable:
     if isinstance(cell, bytes):
         return cell.decode(errors="replace")
@@ -123,6 +130,7 @@ def _from_columns(rows: Any) -> Table:
     else:
         names = getattr(rows, "column_names", None) or getattr(rows, "columns", None)
         pairs = [(name, rows[name]) for name in (rows.dtype.names if names is None else names)]
+    _require_room(max((np.size(cells) for _, cells in pairs), default=0), len(pairs))
     columns = [column_of(name, cells) for name, cells in pairs]
     lengths = {len(cells) for _, cells in pairs}
     if len(lengths) != 1 or 0 in lengths:

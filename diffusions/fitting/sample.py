@@ -1,5 +1,6 @@
 """From a table to rows that a law can be fitted to, with nothing changed in silence."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Self
 
@@ -90,7 +91,7 @@ class _Rows:
 
     def __init__(self, table: Table, parts: list[Column], choices: Choices) -> None:
         self.table, self.parts, self.choices = table, parts, choices
-        self.names = tuple(part.name for part in parts)
+        self.names = _distinct([part.name for part in parts])
         self.notes = [*table.notes, f"Used the columns {listed(self.names)}."]
         numbers = list(map(numbers_in, parts))
         for name, column in zip(self.names, numbers, strict=True):
@@ -224,6 +225,15 @@ class _Rows:
                 "it out with the option columns."
             )
         return filled
+
+
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return tuple(distinct)
 
 
 def _in_any_part(cells: Mask) -> Mask:

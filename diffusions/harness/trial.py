@@ -85,12 +85,9 @@ class Trial:
         cls, candidate: Candidate, integrator: str | Integrator, given: Settings, backend: str
     ) -> Self:
         account = candidate.study.account
+        draws = _room_for_draws(candidate.study)
         if not candidate.can_be_checked:
             return cls(candidate, Method(account, find_integrator(integrator)), given, given)
-        K, draws = account.dim, candidate.study.draw_count
-        require_room(
-            Need(8 * K * draws, f"the checks on K = {K:,} coordinates", "Use a smaller K.")
-        )
         method = Method.of(account, integrator)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
         budget = BUDGET["sampler" if method.is_sampler else kernel.name]
@@ -98,7 +95,9 @@ class Trial:
         plan = settings.plan(method, kernel.name)
         plan = attrs.evolve(plan, recording=Recording(records_to_keep(plan.grid.times)))
         n, way_out = plan.particles, "Use fewer particles."
-        judging = Need(n * (4 * K + 14) + K * draws, f"the checks on {n:,} particles", way_out)
+        judging = Need(
+            n * (4 * account.dim + 14) + draws, f"the checks on {n:,} particles", way_out
+        )
         require_room(judging, *memory_needs(plan, kernel, threads=1))
         return cls(candidate, method, given, settings, plan, kernel)
 
@@ -197,6 +196,16 @@ def _remotely(
     trial = Trial.prepare(candidate, plan.method.integrator, given, plan.backend)
     # The exact draws are large, and can be made again from the seed.
     return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Account(process), seed))
+
+
+def _room_for_draws(study: LawStudy) -> int:
+    """How many numbers the exact draws hold. Making them takes several times that."""
+    try:
+        K, numbers = study.account.dim, study.account.dim * study.draw_count
+    except Exception:
+        return 0  # The first check reports a domain that fails.
+    require_room(Need(8 * numbers, f"the checks on K = {K:,} coordinates", "Use a smaller K."))
+    return numbers
 
 
 def _as_if_local(report: Report, trial: Trial) -> Report:

@@ -114,3 +114,27 @@ def test_a_worker_killed_during_the_run_loses_nothing(client):
         os.kill(pids[busy[0]], signal.SIGKILL)
         assert not running.done()
         assert_same(running.result(), df.simulate(Correlation(3), 0, **options))
+
+
+def test_a_comparison_keeps_a_name_that_was_registered_here(client, default_sizes):
+    class Mine(type(typical("beta", 1))):
+        pass
+
+    df.register("mine", Mine)
+    try:
+        p = df.create("mine", alpha=4, beta=5)
+        found = df.compare({"a": p, "b": p}, t_end=0.1, dt=0.01, particles=100, client=client)
+    finally:
+        df.unregister("mine")
+    assert {(report.kind, report.run.setup.kind) for report in found.reports} == {("mine", "mine")}
+
+
+def test_a_run_says_that_it_waits_for_workers(monkeypatch):
+    monkeypatch.setattr("diffusions.engine.execution.cluster._PATIENT_SECONDS", 0.05)
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, **options) as cluster,
+        Client(cluster, set_as_default=False) as idle,
+        pytest.raises(df.DiffusionsWarning, match="has no workers"),  # Warnings are errors here.
+    ):
+        df.simulate(typical("beta", 1), 0.5, t_end=0.1, dt=0.01, client=idle)

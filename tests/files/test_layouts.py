@@ -117,6 +117,14 @@ def test_spaced_names_of_two_words(read):
     assert_clean(read("   ".join(names) + "\n" + SPACED), names)
 
 
+def test_a_name_that_is_used_twice_is_numbered(read):
+    assert_clean(read("a,a,b\n" + BODY), ("a", "a (2)", "b"))
+
+
+def test_a_missing_first_value_does_not_name_its_column(read):
+    assert read("share\nn/a\n0.2\n0.3\n0.5\n", drop_bad_rows=True).names == ("share",)
+
+
 @pytest.mark.parametrize("names", [("0", "1", "2"), ("500", "63", "2"), ("Na", "Nd", "Fe")])
 def test_names_that_look_like_data(read, names):
     assert_clean(read(",".join(names) + "\n" + BODY), names)

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.files.tables.sheet import Sheet
-from diffusions.fitting.cells import Kind, is_number
+from diffusions.fitting.cells import Kind, is_number, meaning
 from diffusions.fitting.grid import Indices
 
 _UNIT = re.compile(
@@ -133,6 +133,7 @@ class _Shape:
         return (
             not all(_UNIT.fullmatch(name.casefold()) for name in given if name),
             2 * len(set(given)) > len(given),
+            any(meaning(name).kind is not Kind.MISSING for name in given),
             all(name for key, name in zip(self.keys, given, strict=True) if key),
             not any(map(is_number, given)),
             not _JOINING_WORDS.intersection(header.names),
