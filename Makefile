@@ -22,7 +22,7 @@ lint: $(VENV)/.with-lint
 lowest:
 	$(PYTHON) -m venv --clear $(VENV)/lowest
 	grep -oE '"[a-z][a-z0-9-]*>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)/lowest/pins
-	$(VENV)/lowest/bin/python -m pip install --quiet --constraint $(VENV)/lowest/pins --editable '.[all]' openpyxl pytest
+	$(VENV)/lowest/bin/python -m pip install --quiet --constraint $(VENV)/lowest/pins --editable '.[all]' hypothesis openpyxl pytest
 	$(VENV)/lowest/bin/pytest -W 'ignore::DeprecationWarning' tests/test_libraries.py
 
 validate: $(VENV)/.with-test

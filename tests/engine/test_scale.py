@@ -53,7 +53,7 @@ def test_without_the_final_states_memory_does_not_grow_with_the_particles(start)
     [
         ({"particles": 10**12}, r"16,000\.\d GB, mostly for the final states.*keep_final=False"),
         ({"particles": 10**10, "keep_paths": True}, "mostly for the paths.*keep_paths=False"),
-        ({"histograms": {(0, 1): 10**6}}, "mostly for the statistics"),
+        ({"histograms": {(0, 1): 10**6}}, "histograms of 1,000,000,000,000 bins"),
         ({"histograms": {2: 10}}, "from 0 to 1"),
         ({"histograms": {0: [1, 0]}}, "increasing edges"),
         ({"client": "localhost"}, "dask.distributed.Client"),

@@ -22,7 +22,7 @@ def memory_needs(
     at_work = block * (3 if kernel.name == "compiled" else 12)
     at_work += 7 * LAW_BLOCK * (not isinstance(plan.start.source, np.ndarray))
     times, fewer = len(plan.grid.times), "Use fewer particles."
-    bins = sum(math.prod(map(len, edges)) for edges in recording.edges.values())
+    bins = sum(math.prod(len(e) - 1 for e in edges) for edges in recording.edges.values())
     copies = times * (blocks_at_once + 1 + 2 * has_checkpoint)
     final = n * (K + (faces + 4 * (K + 1) if faces else 0)) * recording.final
 
