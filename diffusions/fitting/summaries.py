@@ -16,6 +16,7 @@ _SURE = re.compile(
 # These are also the names of states, countries, directions and people.
 _POSSIBLE = re.compile(r"s\.?[de]|std|sem|var|cv|rsd|min|max|range|n|count|all|\d\d%")
 _MOST_AT_THE_END, _MOST_INSIDE = 12, 300
+_NEAR_THE_MEAN = 0.05  # In standard deviations.
 
 
 def is_summary_word(label: str) -> bool:
@@ -58,6 +59,9 @@ def find_summaries(
     for i in [*sorted({*odd, *range(max(0, n - _MOST_AT_THE_END), n)} - {0}), 0]:
         is_last = i >= n - 1 or i - 1 in found or i + 1 in found
         is_marked = (i in odd and bool(i or labels[i])) or may_be_summary_word(labels[i])
+        is_final = all(
+            j in odd or j in found for j in range(max(i, n - _MOST_AT_THE_END - 1) + 1, n)
+        )
         if i in found or not np.isfinite(values[i]).all():
             continue
         others = np.flatnonzero(sound[:i]) if i else 1 + np.flatnonzero(sound[1:])
@@ -67,7 +71,9 @@ def find_summaries(
                 match
                 for rows in [others, *[group] * (len(group) < len(others))]
                 if len(rows) > 1
-                for match in _matches(values[i], values[rows], summing is not None)
+                for match in _matches(
+                    values[i], values[rows], summing is not None, is_marked and is_final
+                )
             ),
             default=(1, ""),
         )
@@ -76,10 +82,16 @@ def find_summaries(
         bar = 0.05 if is_last else 0.05 / max(len(odd), 1) ** 2
         if chance < (bar if is_marked else 0 if is_like else 1e-3 if is_last else 1e-4):
             found[i], sound[i] = f"the {name} of other rows", False
-        elif is_last and may_be_summary_word(labels[i]) and i - 1 in found and summing is None:
+        elif i - 1 in found and (
+            may_be_summary_word(labels[i])
+            if summing is None
+            else is_marked and is_final and not summing[i]
+        ):
             found[i], sound[i] = "a summary", False
         elif i == n - 1 and chance < 0.02 and name in ("mean", "sum"):
             doubted[i] = f"the {name} of the other rows"
+        elif is_final and i in odd and labels[i] and sound[i]:
+            doubted[i] = "a summary, by its label"
     return found, doubted
 
 
@@ -87,7 +99,9 @@ def _bare(label: str) -> str:
     return label.casefold().strip(" :=.*")
 
 
-def _matches(row: Array, others: Array, sum_is_fixed: bool) -> Iterator[tuple[float, str]]:
+def _matches(
+    row: Array, others: Array, sum_is_fixed: bool, roughly: bool
+) -> Iterator[tuple[float, str]]:
     """Each statistic that the row equals to its last digit, with the chance of that by accident."""
     with np.errstate(all="ignore"):
         n, spread = len(others), others.std(axis=0, ddof=1)
@@ -105,6 +119,10 @@ def _matches(row: Array, others: Array, sum_is_fixed: bool) -> Iterator[tuple[fl
             "minimum": others.min(axis=0),
             "maximum": others.max(axis=0),
         }
+        distance = float(np.max((np.abs(row - statistics["mean"]) + tolerance) / spread))
+    if roughly and distance < _NEAR_THE_MEAN:
+        # It may have been taken before some cells were marked as undetected, or corrected.
+        yield distance ** (len(row) - sum_is_fixed), "mean"
     for name, statistic in statistics.items():
         # Sparse counts often repeat their least and their middle values.
         repeats = name != "mean" and (others == row).all(axis=1).any()

@@ -76,6 +76,7 @@ def skipped(notes):
         (NAMED + "Mittelwert,60.9,32.2,6.9\n", [8]),
         (NAMED + "Moyenne,60.9,32.2,6.9\nEcart,14.0,10.1,4.5\n", [8, 9]),
         (NAMED + "Summe,365.4,193.2,41.4\n", [8]),
+        (LABELLED + "Mittel,60.8,32.2,7.0\nStabw.,13.1,9.9,4.1\n", [8, 9]),
         (LABELLED + ",60.9,32.2,6.9\n", [8]),
         (PLAIN + "60.9,32.2,6.9\n", [8]),
         (LABELLED.replace("clay\n", "clay\nAll,60.9,32.2,6.9\n"), [2]),
@@ -115,6 +116,12 @@ def test_spaced_names_keep_their_units(read, gap):
 def test_spaced_names_of_two_words(read):
     names = ("fine sand", "coarse silt", "clay")
     assert_clean(read("   ".join(names) + "\n" + SPACED), names)
+
+
+def test_a_last_row_with_an_odd_label_and_no_telling_values_is_used_with_a_note(read):
+    found = read(LABELLED + "Reference,30,30,40\n")
+    assert len(found.values) == 7
+    assert re.search(r"Used line 8 \(Reference.* could be a summary", " ".join(found.notes))
 
 
 def test_a_name_that_is_used_twice_is_numbered(read):
