@@ -1,5 +1,6 @@
 """The `diffusions` command: parse, call, print. Nothing loads before Ctrl-C can be caught."""
 
+import _thread
 import os
 import sys
 
@@ -7,10 +8,12 @@ BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main() -> None:
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, _keep_interrupt
     try:
         try:
             _run()
         finally:
+            sys.unraisablehook = earlier_hook
             if sys.stdout is not None:
                 sys.stdout.flush()
     except BaseException as error:
@@ -27,6 +30,14 @@ def _run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     app(prog_name="diffusions")
+
+
+def _keep_interrupt(ignored: "sys.UnraisableHookArgs") -> None:
+    """Python drops an interrupt that lands in a finalizer, and each import runs one."""
+    if ignored.exc_type is KeyboardInterrupt:
+        _thread.start_new_thread(_thread.interrupt_main, ())
+    else:
+        sys.__unraisablehook__(ignored)
 
 
 def _status(error: BaseException) -> str | int | None:

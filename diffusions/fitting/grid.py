@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from diffusions.arguments import Array, Mask
 from diffusions.errors import InputError
 from diffusions.fitting.cells import Kind, meaning
+from diffusions.fitting.parts import LARGEST
 
 MOST_CELLS = 30_000_000
 Indices = NDArray[np.intp]
@@ -97,6 +98,7 @@ class Grid:
                     "decimal mark with the option decimal."
                 )
         values, below = found[mark].copy(), found["kind"] == Kind.BELOW
+        values[np.abs(values) >= LARGEST] = np.nan
         percentages = found["is_percentage"]
         if percentages[~below].any():
             percentages = percentages | below  # A limit need not repeat the sign.

@@ -7,6 +7,8 @@ from diffusions.arguments import Array, Mask
 WHOLES = (1, 100, 1000, 1_000_000)
 SUM_TOLERANCE = 0.02
 """A row whose sum is further than this share from the whole is far off."""
+LARGEST = 1e150
+"""Beyond this a square overflows, so it counts as no number."""
 _LEAST_SHARE_OF_ROWS = 0.6
 _MOST_SEARCHED, _MOST_TRIMMED, _MOST_ROWS = 14, 20, 300
 
@@ -67,7 +69,7 @@ def varies(shares: Array) -> Mask:
 
 def finite(values: Array) -> Array:
     """With 0 for what cannot be added up."""
-    return np.where(np.abs(values) < 1e150, values, 0)
+    return np.where(np.abs(values) < LARGEST, values, 0)
 
 
 def _groups(n: int) -> Mask:

@@ -10,7 +10,7 @@ import numpy as np
 from diffusions.arguments import Array, Mask
 from diffusions.errors import InputError, listed, unknown
 from diffusions.fitting.columns import choose_parts, sideways, times_in
-from diffusions.fitting.parts import SUM_TOLERANCE, WHOLES, is_near, misfit, whole_of
+from diffusions.fitting.parts import LARGEST, SUM_TOLERANCE, WHOLES, is_near, misfit, whole_of
 from diffusions.fitting.table import Column, Places, Table, numbers_in, values_of
 
 _ZERO_RULES = ("refuse", "drop", "replace")
@@ -101,7 +101,7 @@ class _Rows:
         limits = np.column_stack([none if n.limits is None else n.limits for n in numbers])
         self.is_marked = ~np.isnan(limits).all(axis=-1)
         self.limits = np.nan_to_num(limits, copy=False)
-        is_sound = (values >= 0) & (values < 1e300)
+        is_sound = (values >= 0) & (values < LARGEST)
         self.is_sound = ~_in_any_part(~is_sound)
         self.values = np.where(is_sound, values, 1)
         self.bad: dict[str, Mask] = {

@@ -135,13 +135,17 @@ def test_a_closed_pipe_has_no_verdicts_status(arguments):
 
 
 @pytest.mark.parametrize("module", ["typer", "lazy_loader", "numpy"])
-def test_ctrl_c_during_start_up_prints_no_traceback(module):
+@pytest.mark.parametrize("moment", ["raise KeyboardInterrupt", "Finalizing()"])
+def test_ctrl_c_during_start_up_prints_no_traceback(module, moment):
     program = f"""
 import sys
+class Finalizing:
+    def __del__(self):
+        raise KeyboardInterrupt
 class Interrupting:
     def find_spec(self, name, *_):
         if name == {module!r}:
-            raise KeyboardInterrupt
+            {moment}
 sys.meta_path.insert(0, Interrupting())
 from diffusions.cli import main
 main()

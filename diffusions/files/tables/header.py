@@ -99,8 +99,8 @@ class _Shape:
         numeric = data.holds_numbers()
         self.last_numeric = max((i for i in self.filled if numeric[i]), default=int(keys[-1]))
         first = data.texts(np.s_[:, 0])
-        is_counter = all(map(str.isdigit, first)) and not (keys_are_parts and keys[0] == 0)
-        is_counter = is_counter and (keys_are_parts or first == sorted(first, key=int))
+        is_counter = all(map(str.isdecimal, first)) and not (keys_are_parts and keys[0] == 0)
+        is_counter = is_counter and (keys_are_parts or first == sorted(first, key=float))
         self.may_have_row_names = len(set(first)) > 0.8 * len(first) and (
             is_counter or not numeric[0]
         )
