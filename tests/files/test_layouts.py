@@ -32,6 +32,9 @@ def beside(name, cells, first=True):
 LABELLED = beside("site", [f"S{i}" for i in range(1, 7)])
 NAMED = beside("site", ["Alder", "Birch", "Cedar Creek", "Elm", "Fir", "Hazel"])
 
+PLACES = ["North Bay,1968", "Elm,1968", "Old Mill Pond,1968", *["Fir Cove,1968"] * 3]
+SPACED_WITH_WORDS = beside("place,year", PLACES, first=False).replace(",", "   ")
+
 
 @pytest.fixture
 def read(tmp_path):
@@ -63,6 +66,7 @@ def skipped(notes):
         ("# sand silt clay\n" + SPACED, []),
         ("# made on 2020-01-31\n# sand silt clay\n" + SPACED + "# end\n", [1, 9]),
         ("# sand, silt, clay\n" + SPACED, []),
+        ("Sediments near one small north lake\n" + SPACED_WITH_WORDS, [1]),
         ("% sand silt clay\n" + SPACED, []),
         ("#" + PLAIN, []),
         ("Grain sizes, north lake, 1968, dry\n" + PLAIN, [1]),

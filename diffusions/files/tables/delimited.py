@@ -75,20 +75,22 @@ class _Reading:
         notes = [f"A quote never closes in line {ranges(stray)}, and was ignored."] * bool(stray)
         return sheet, notes
 
-    def merit(self, lines: Lines, decimal: str | None) -> tuple[int, int, float]:
-        """Rows that sum to a whole, then a header that fits, then digits that make numbers."""
+    def merit(self, lines: Lines, decimal: str | None) -> tuple[float, ...]:
+        """Rows that sum to a whole, a header that fits, digits that make numbers, even rows."""
         try:
             sheet = self.read(lines)[0]
             block = find_block(sheet, decimal)
         except InputError:
-            return -1, 0, 0
+            return (-1,)
         numbers = sheet.grid[block.rows].kinds() >= Kind.BELOW
         digits = sum(map(str.isdigit, "".join(sheet.grid[block.rows].texts(numbers))))
         # Labels are full of spaces, so spaces are the last resort where there is another mark.
         marked = sum(bool(re.search(r"[\t;|]| ,|, ", text)) for _, text in lines)
         weight = 0.1 if sheet.is_spaced and 2 * marked > len(lines) else 1
         summing = 0 if block.summing is None else int(block.summing.sum())
-        return summing, block.header.fit, weight * digits
+        ends = np.argmax(sheet.grid[block.rows].codes[:, ::-1] > 0, axis=1)
+        unevenness = np.ptp(ends) if sheet.is_spaced else 0
+        return summing, block.header.fit, weight * digits, -unevenness
 
     def _uncommented(self, line: int, text: str, commented: set[int]) -> str:
         mark = _COMMENT.match(text)

@@ -19,6 +19,7 @@ _NAMES_ROWS = re.compile(
     r"(site|sample|station|specimen|label|name|id|no|nr)([ _.]?(id|no|name))?\.?"
 )
 _NAMES_REMARKS = re.compile(r"(note|comment|remark)s?")
+_NUMBERED_TITLE = re.compile(r"(table|sheet|appendix|page|run) s?\d+[.:]?")
 _JOINING_WORDS = {"of", "the", "from", "for", "and", "with"}
 _MOST_ABOVE = 200
 
@@ -123,6 +124,7 @@ class _Shape:
             )
             fits &= self.last_numeric < width <= self.width
             fits &= not any(name.endswith((",", ";")) for name in names)
+            fits &= not _NUMBERED_TITLE.fullmatch(" ".join(names).strip().casefold())
         is_exact = width <= self.width and all(names[i] for i in self.filled if i) and not notes
         return Header(row, names, fits * (1 + is_exact), notes)
 
