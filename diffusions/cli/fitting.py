@@ -54,7 +54,8 @@ def fit(
     fits = [attrs.evolve(one, notes=tuple(map(_with_flags, one.notes))) for one in fits]
     files = {path: partial(write, fits) for path, write in writers.items()}
     notes = list(map(_with_flags, sample.notes))
-    show_after_writing(as_json, fits_data(fits, notes), [fits_view(fits, notes)], files)
+    data = fits_data(fits, notes) if as_json else {}
+    show_after_writing(as_json, data, [fits_view(fits, notes)], files)
 
 
 def _with_flags(text: str) -> str:

@@ -9,7 +9,7 @@ from diffusions.arguments import Array
 from diffusions.errors import InputError, brief, listed
 from diffusions.fitting.frames import column_of
 from diffusions.fitting.parts import finite, misfit, summing_columns
-from diffusions.fitting.table import Column, Table, numbers_in, values_of
+from diffusions.fitting.table import Column, Table, doubt_about, limits_of, values_of
 from diffusions.fitting.times import as_times
 
 _NAMES_PARTS = re.compile(
@@ -62,7 +62,7 @@ def sideways(table: Table, columns: Sequence[Column], rows_misfit: float = np.in
     )
 
 
-def times_in(column: Column, date_order: str | None) -> tuple[Array, list[str]]:
+def times_in(column: Column, date_order: str | None) -> tuple[Array, str]:
     if column.numbers is None:
         column = column_of(column.name, column.cells())
     if column.numbers is None:
@@ -72,13 +72,11 @@ def times_in(column: Column, date_order: str | None) -> tuple[Array, list[str]]:
                 f"The column {column.name!r} holds no numbers, dates or durations that can be "
                 f"read: {brief(column.cells()[:3])}. Write dates as 2020-01-31."
             )
-        return times, [note]
-    numbers = numbers_in(column)
-    if numbers.doubt:
-        raise InputError(f"In the column {column.name}, {numbers.doubt}")
-    is_mark = False if numbers.limits is None else ~np.isnan(numbers.limits)
-    times, note = as_times(np.where(is_mark, np.nan, numbers.values), date_order)
-    return times, [note]
+        return times, note
+    if doubt := doubt_about(column):
+        raise InputError(doubt)
+    is_mark = ~np.isnan(limits_of([column])[:, 0])
+    return as_times(np.where(is_mark, np.nan, column.numbers.values), date_order)
 
 
 def _summing(table: Table, candidates: list[Column]) -> list[Column]:
@@ -96,11 +94,7 @@ def _summing(table: Table, candidates: list[Column]) -> list[Column]:
         )
     if found:
         return found[0]
-    doubts = [
-        f" In the column {column.name}, {doubt}"
-        for column in candidates
-        if (doubt := numbers_in(column).doubt)
-    ]
+    doubts = [f" {doubt}" for doubt in map(doubt_about, candidates) if doubt]
     naming = (
         "If they" if table.is_transposed else "Name the parts with the option columns, and if they"
     )

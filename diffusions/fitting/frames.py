@@ -10,7 +10,7 @@ from diffusions.errors import InputError, brief
 from diffusions.fitting.grid import Grid, Numbers
 from diffusions.fitting.parts import finite, misfit
 from diffusions.fitting.summaries import is_summary_word
-from diffusions.fitting.table import Column, Places, Table, values_of
+from diffusions.fitting.table import Column, Places, Table, limits_of, values_of
 from diffusions.limits import Need, require_room
 from diffusions.model.domains import part_names
 
@@ -185,11 +185,7 @@ def _transposed(table: Table, names: Sequence[str] | None) -> Table:
     labels = [column.cells() for column in table.columns if column.numbers is None]
     if labels and all(isinstance(one, int | np.integer) for one in ids):
         ids = labels[0]
-    values = values_of(samples)
-    limits = np.full_like(values, np.nan)
-    for i, sample in enumerate(samples):
-        if sample.numbers is not None and sample.numbers.limits is not None:
-            limits[:, i] = sample.numbers.limits
+    values, limits = values_of(samples), limits_of(samples)
     own = list(map(str, ids)) if names is None else part_names(names, len(values))
     columns = [
         Column(name, Numbers(row, None if np.isnan(limit).all() else limit))

@@ -64,10 +64,9 @@ def best_order(sample: Sample) -> Sequence[int]:
         for first in left[: 1 if len(left) == 2 else None]:
             others = tuple(i for i in left if i != first)
             total, order = best(others)
+            rest = parts[:, others].sum(axis=-1)
             try:
-                total += _stick(parts[:, first], parts[:, others].sum(axis=-1), sample.totals, "")[
-                    2
-                ]
+                total += _stick(parts[:, first], rest, sample.totals, "")[2]
             except NoEstimate:
                 total = -np.inf
             options.append((total, [first, *order]))

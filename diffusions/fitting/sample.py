@@ -11,7 +11,7 @@ from diffusions.arguments import Array, Mask
 from diffusions.errors import InputError, listed, unknown
 from diffusions.fitting.columns import choose_parts, sideways, times_in
 from diffusions.fitting.parts import LARGEST, SUM_TOLERANCE, WHOLES, is_near, misfit, whole_of
-from diffusions.fitting.table import Column, Places, Table, numbers_in, values_of
+from diffusions.fitting.table import Column, Places, Table, doubt_about, limits_of, values_of
 
 _ZERO_RULES = ("refuse", "drop", "replace")
 # The usual choice: a zero is taken for this share of the detection limit.
@@ -55,16 +55,16 @@ class Sample:
             raise unknown("rule for zeros", choices.zeros, _ZERO_RULES)
         clock = clock if choices.time is None else table.column(choices.time)
         parts = choose_parts(table, choices.columns, clock, search=search, counts=choices.counts)
-        rows = _Rows(table, parts, choices)
+        rows, used = _Rows(table, parts, choices), {*parts, clock}
         unused = sorted(
-            (column for column in table.columns if column not in {*parts, clock}),
+            (column for column in table.columns if column not in used),
             key=lambda column: column.numbers is None,
         )
         rows.notes += [f"Did not use {listed(c.name for c in unused)}."] * bool(unused)
         times = None
         if clock is not None:
-            times, notes = times_in(clock, choices.date_order)
-            rows.notes += notes
+            times, note = times_in(clock, choices.date_order)
+            rows.notes.append(note)
             rows.bad["no time"] = ~np.isfinite(times)
         is_composition = len(parts) > 1 and not separate
         keep, values, totals = rows.composition() if is_composition else rows.shares()
@@ -93,12 +93,10 @@ class _Rows:
         self.table, self.parts, self.choices = table, parts, choices
         self.names = _distinct([part.name for part in parts])
         self.notes = [*table.notes, f"Used the columns {listed(self.names)}."]
-        numbers = list(map(numbers_in, parts))
-        for name, column in zip(self.names, numbers, strict=True):
-            if column.doubt and choices.counts:
-                raise InputError(f"In the column {name}, {column.doubt}")
-        values, none = values_of(parts), np.full(len(table.places.ids), np.nan)
-        limits = np.column_stack([none if n.limits is None else n.limits for n in numbers])
+        for doubt in list(map(doubt_about, parts)):
+            if doubt and choices.counts:
+                raise InputError(doubt)
+        values, limits = values_of(parts), limits_of(parts)
         self.is_marked = ~np.isnan(limits).all(axis=-1)
         self.limits = np.nan_to_num(limits, copy=False)
         is_sound = (values >= 0) & (values < LARGEST)

@@ -98,6 +98,19 @@ def values_of(columns: Iterable[Column]) -> Array:
     return np.column_stack([c.numbers.values for c in columns if c.numbers is not None])
 
 
+def limits_of(columns: Iterable[Column]) -> Array:
+    """Laid out like `values_of`, with NaN wherever a cell is no mark of an undetected value."""
+    numbers = (c.numbers for c in columns if c.numbers is not None)
+    return np.column_stack(
+        [np.full_like(n.values, np.nan) if n.limits is None else n.limits for n in numbers]
+    )
+
+
+def doubt_about(column: Column) -> str | None:
+    doubt = numbers_in(column).doubt
+    return doubt and f"In the column {column.name}, {doubt}"
+
+
 def ranges(ids: Iterable[Any]) -> str:
     """Such as "2-7, 9"."""
     runs: list[list[Any]] = []

@@ -95,9 +95,9 @@ def write(runs: Mapping[str, Record], path: Path) -> None:
     groups = {f"run_{i}": dataset for i, dataset in enumerate(datasets, start=1)}
     root = xarray.Dataset(attrs={"format_version": FORMAT_VERSION})
     whole = datasets[0] if len(datasets) == 1 else xarray.DataTree.from_dict({"/": root} | groups)
-    # HDF5 copes badly with a disk that fills up, so it writes to memory.
     size = sum(dataset.nbytes for dataset in datasets)
     require_room(Need(1.25 * size / 8, "a copy of the results", "Keep less, or save a .csv file."))
+    # HDF5 copes badly with a disk that fills up, so it writes to memory.
     contents = whole.to_netcdf(engine="h5netcdf")
     with replacing(path) as draft:
         draft.write_bytes(contents)

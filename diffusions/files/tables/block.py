@@ -191,13 +191,15 @@ class _Survey:
         """Rows under another heading may have other parts, or the same in another order."""
         last = rows[self.is_full[rows]].max(initial=0)
         for row in rows[0] + np.flatnonzero(self.is_heading[rows[0] : last]):
+            if self._repeats(row, header):
+                continue
             names = {name.casefold() for name in self.sheet.grid.texts((row, self.keys))}
             is_shuffled = names == {header.names[key].casefold() for key in self.keys}
             is_plain = self.sheet.lines[row] not in self.sheet.commented and len(self.keys) > 1
             could_be_header = (
                 find_header(self.sheet[row:], rows[rows > row] - row, self.keys, True).row == 0
             )
-            if not self._repeats(row, header) and (is_shuffled or (is_plain and could_be_header)):
+            if is_shuffled or (is_plain and could_be_header):
                 return (
                     f"A second table may begin at {self.sheet.quoted(row)}. Choose the lines to "
                     "read with the option lines."

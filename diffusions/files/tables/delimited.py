@@ -82,13 +82,13 @@ class _Reading:
             block = find_block(sheet, decimal)
         except InputError:
             return (-1,)
-        numbers = sheet.grid[block.rows].kinds() >= Kind.BELOW
-        digits = sum(map(str.isdigit, "".join(sheet.grid[block.rows].texts(numbers))))
+        data = sheet.grid[block.rows]
+        digits = sum(map(str.isdigit, "".join(data.texts(data.kinds() >= Kind.BELOW))))
         # Labels are full of spaces, so spaces are the last resort where there is another mark.
         marked = sum(bool(re.search(r"[\t;|]| ,|, ", text)) for _, text in lines)
         weight = 0.1 if sheet.is_spaced and 2 * marked > len(lines) else 1
         summing = 0 if block.summing is None else int(block.summing.sum())
-        ends = np.argmax(sheet.grid[block.rows].codes[:, ::-1] > 0, axis=1)
+        ends = np.argmax(data.codes[:, ::-1] > 0, axis=1)
         unevenness = np.ptp(ends) if sheet.is_spaced else 0
         return summing, block.header.fit, weight * digits, -unevenness
 
@@ -146,9 +146,8 @@ class _Reading:
                 cells = list(listed)  # Names with commas may stand above spaced numbers.
             elif len(cells) != self.width:
                 options = [split(text) for split in _SPLITS]
-                has_numbers = any(map(is_number, cells))
-                widths = [self.width] if has_numbers else [self.width, self.width - 1]
                 count = sum(map(is_number, cells))
+                widths = [self.width] if count else [self.width, self.width - 1]
                 fitting = (
                     option
                     for width in widths

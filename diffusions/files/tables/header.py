@@ -40,7 +40,7 @@ def is_heading(sheet: Sheet, row: int, keys: Indices) -> bool:
     words = {text for text in sheet.grid.texts((row, keys)) if text and not is_number(text)}
     # Where the header lacks a cell for the row names, the last key has none above it.
     return 2 * len(words) > len(keys) or (
-        len(words) == 1 and len(keys) == 2 and _width(sheet.grid.texts(row)) == keys[1] > 1
+        len(words) == 1 and len(keys) == 2 and width_of(sheet.grid.texts(row)) == keys[1] > 1
     )
 
 
@@ -111,7 +111,7 @@ class _Shape:
 
     def header(self, row: int) -> Header:
         names, notes = self.sheet.grid.texts(row), []
-        width = _width(names)
+        width = width_of(names)
         lacks_first = width == self.filled[-1] == self.width - 1 and self.may_have_row_names
         if lacks_first and names[0] and not _NAMES_ROWS.fullmatch(names[0].casefold()):
             names, width = ["", *names[:-1]], width + 1
@@ -143,5 +143,6 @@ class _Shape:
         )
 
 
-def _width(texts: list[str]) -> int:
+def width_of(texts: list[str]) -> int:
+    """Up to the last cell that is not empty."""
     return max((i + 1 for i, text in enumerate(texts) if text), default=0)

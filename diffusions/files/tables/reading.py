@@ -12,6 +12,7 @@ import numpy as np
 from diffusions.errors import InputError, brief, unknown
 from diffusions.files.tables.block import Block, find_block
 from diffusions.files.tables.delimited import read_delimited
+from diffusions.files.tables.header import width_of
 from diffusions.files.tables.sheet import Sheet
 from diffusions.files.tables.workbooks import is_workbook, read_workbook
 from diffusions.files.text import decode, read_bytes
@@ -109,7 +110,7 @@ def _block(
 
 def _require_no_extra_cells(sheet: Sheet, block: Block) -> None:
     """An extra cell may have pushed the others aside, unless the row still sums to the whole."""
-    width = max((i + 1 for i, name in enumerate(block.header.names) if name), default=0)
+    width = width_of(block.header.names)
     beyond = sheet.grid[block.rows][:, width:].kinds()
     is_suspect = (beyond >= Kind.BELOW).any(axis=1) & sheet.is_split
     if block.summing is not None:
