@@ -232,6 +232,21 @@ def test_a_stray_cell_far_from_the_table_is_refused_at_once(read, address):
         read(workbook([NAMES, *PERCENT.tolist()], **{address: "x"}))
 
 
+def test_a_stray_cell_in_an_open_document_is_refused_before_the_library_sees_it(read):
+    cell = '<table:table-cell office:value-type="float" office:value="1"/>'
+    content = (
+        f'<table:table table:name="a"><table:table-row>{cell}</table:table-row>'
+        '<table:table-row table:number-rows-repeated="999998"/><table:table-row>'
+        f'<table:table-cell table:number-columns-repeated="999999"/>{cell}</table:table-row>'
+        '<table:table-row table:number-rows-repeated="500"/></table:table>'
+    )
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("content.xml", content)
+    with pytest.raises(df.InputError, match=r"1,000,000,000,000 cells.* stray cell"):
+        read(file.getvalue())
+
+
 def test_a_workbook_with_a_damaged_part_is_refused(read):
     whole, damaged = zipfile.ZipFile(io.BytesIO(workbook([NAMES]))), io.BytesIO()
     with zipfile.ZipFile(damaged, "w") as archive:

@@ -14,6 +14,7 @@ import attrs
 from diffusions.errors import InputError, import_extra, listed, unknown
 from diffusions.files.tables.sheet import Row, Sheet
 from diffusions.fitting.table import ranges
+from diffusions.limits import Need, require_room
 
 _MOST_UNPACKED_BYTES = 500e6
 # The library takes 32 bytes for each cell of a sheet's rectangle, filled or not.
@@ -22,6 +23,9 @@ _CELL = re.compile(rb"<(?:\w+:)?c\b([^<>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL
 _ADDRESS = re.compile(rb"""\br=["']([A-Z]{1,3})(\d{1,9})""")
 _VALUE, _FORMULA = re.compile(rb"<(?:\w+:)?(?:v>[^<]|is>)"), re.compile(rb"<(?:\w+:)?f\b")
 _ERROR, _TEXT = re.compile(rb"""\bt=["']e["']"""), re.compile(rb"""\bt=["']str["']""")
+_ODS_SHEET = re.compile(rb"<table:table[\s>]")
+_ODS_TAG = re.compile(rb"<table:(table-row|(?:covered-)?table-cell)(?![\w-])([^<>]*)>")
+_ODS_REPEATS = re.compile(rb"""-repeated=["'](\d{1,12})""")
 
 
 @attrs.frozen
@@ -102,6 +106,11 @@ def _scans(data: bytes) -> dict[str, _Scan]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
             raise InputError(f"It unpacks to over the limit of {_MOST_UNPACKED_BYTES / 1e6:g} MB.")
+        if "content.xml" in archive.namelist():
+            # The library lays out all sheets of an ods file at once, and aborts if it cannot.
+            cells = sum(map(_cells_spanned, _ODS_SHEET.split(archive.read("content.xml"))))
+            way_out = "If a stray cell lies far from the table, delete it."
+            require_room(Need(9 * cells, f"the {cells:,} cells that the sheets span", way_out))
         if "xl/workbook.xml" not in archive.namelist():
             return {}
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -114,6 +123,17 @@ def _scans(data: bytes) -> dict[str, _Scan]:
             for key, link in sheet.attrib.items()
             if key.endswith("}id") and link in paths
         }
+
+
+def _cells_spanned(xml: bytes) -> int:
+    """From the corner of a sheet of the type ods to its last row and column with a value."""
+    row = column = last_row = last_column = 0
+    for tag in _ODS_TAG.finditer(xml):
+        count = int(repeats[1]) if (repeats := _ODS_REPEATS.search(tag[2])) else 1
+        row, column = (row + count, 0) if tag[1] == b"table-row" else (row, column + count)
+        if b"value-type" in tag[2]:
+            last_row, last_column = row, max(last_column, column)
+    return last_row * last_column
 
 
 def _scan(xml: bytes) -> _Scan:
