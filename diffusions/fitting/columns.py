@@ -73,10 +73,10 @@ def times_in(column: Column, date_order: str | None) -> tuple[Array, str]:
                 f"read: {brief(column.cells()[:3])}. Write dates as 2020-01-31."
             )
         return times, note
-    if doubt := doubt_about(column):
-        raise InputError(doubt)
     is_mark = ~np.isnan(limits_of([column])[:, 0])
-    return as_times(np.where(is_mark, np.nan, column.numbers.values), date_order)
+    times, note = as_times(np.where(is_mark, np.nan, column.numbers.values), date_order)
+    doubt = doubt_about(column)
+    return times, f"{note} {doubt} It was read as a fraction." if doubt else note
 
 
 def _summing(table: Table, candidates: list[Column]) -> list[Column]:

@@ -70,6 +70,14 @@ def test_columns_by_name_dates_as_times_and_one_column_of_decimal_commas(sample)
 COUNTS = "a;b\n1.500;500\n100;300\n600;2.400\n"
 
 
+def test_times_with_three_decimals_are_fractions_and_the_doubt_is_named(sample):
+    text = "t;a;b\n1.250;20;80\n2.500;30;70\n3.750;45;55\n"
+    read = sample(text, time="t")
+    assert read.times.tolist() == [1.25, 2.5, 3.75]
+    assert "1.250 could be a fraction or a number of thousands" in " ".join(read.notes)
+    assert sample(text, ",", time="t").times.tolist() == [1250, 2500, 3750]
+
+
 def test_counts_with_thousands_need_their_mark(sample):
     with pytest.raises(df.InputError, match=r"1\.500 could be a fraction or a number of thousands"):
         sample(COUNTS, counts=True, columns=["a", "b"])
