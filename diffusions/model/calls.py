@@ -3,18 +3,19 @@
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from diffusions.errors import DiffusionsError, HookError, brief, describe
 from diffusions.symbolic.graph import Untraceable
+from diffusions.symbolic.reading import by_its_graph
 
 Result = TypeVar("Result")
 
 _HOOKS = (
     *("domain", "drift", "diffusion", "noise", "noise_dim", "covariance", "transition"),
-    *("invariant", "invariant_moments", "logpdf", "rvs"),
+    *("invariant", "invariant_log_density", "invariant_moments", "logpdf", "rvs"),
 )
 
 
@@ -30,8 +31,13 @@ def call(owner: object, name: str, function: Callable[..., Result], *arguments: 
     except (DiffusionsError, Untraceable, MemoryError):
         raise
     except Exception as error:
-        hook = _innermost_hook(error) or f"{type(owner).__name__}.{name}"
         on_states = arguments and isinstance(arguments[0], np.ndarray)
+        if on_states and isinstance(error, np.linalg.LinAlgError):
+            # On a face B is singular, and NumPy's cholesky gives up. The traced one has the limit.
+            with suppress(Untraceable, TypeError):
+                if np.isfinite(limit := by_its_graph(function, arguments)).all():
+                    return cast(Result, limit)
+        hook = _innermost_hook(error) or f"{type(owner).__name__}.{name}"
         where = _at_which_state(function, arguments, error) if on_states else ""
         raise HookError(f"{hook} failed{where} with {describe(error)}") from error
 

@@ -18,6 +18,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from diffusions.symbolic import vocabulary
+from diffusions.symbolic.formulas import FORMULAS
 from diffusions.symbolic.graph import Graph, Untraceable, as_condition, as_number
 from diffusions.symbolic.zeros import size_bounds
 
@@ -84,7 +85,7 @@ class Traced(NDArrayOperatorsMixin):
         if out is None:
             return result
         if not isinstance(out[0], Traced):
-            self.graph.refuse(f"{name} in place on an array not made with empty_like or zeros_like")
+            self.graph.refuse(f"{name} in place on an array that was not made in the hook")
         out[0][...] = result if mask is True else np.where(mask, result, out[0])
         return out[0]
 
@@ -94,6 +95,8 @@ class Traced(NDArrayOperatorsMixin):
         try:
             if function in _REWRITTEN:
                 return _REWRITTEN[function](self, *args, **kwargs)
+            if function in FORMULAS:
+                return FORMULAS[function](*args, **kwargs)
             return self._on_nodes(function, args, kwargs)
         except Exception as error:
             self.graph.refuse(f"the function {function.__module__}.{function.__name__}", error)
@@ -296,14 +299,6 @@ def _filled_with(value: float) -> Callable[..., Traced]:
     return lambda like, a, *args, **options: _filled(like, a, value, *args, **options)
 
 
-def _norm(
-    like: Traced, x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False
-) -> Any:
-    if ord is not None:
-        raise Untraceable
-    return np.sqrt(np.sum(np.square(x.astype(float)), axis=axis, keepdims=keepdims))
-
-
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
@@ -318,5 +313,4 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.empty_like: _filled_with(np.nan),
     np.zeros_like: _filled_with(False),
     np.ones_like: _filled_with(True),
-    np.linalg.norm: _norm,
 }

@@ -26,6 +26,12 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "sinh": lambda x, z: x.cosh(),
     "cosh": lambda x, z: x.sinh(),
     "tanh": lambda x, z: 1 - z * z,
+    "arcsinh": lambda x, z: 1 / (x * x + 1).sqrt(),
+    "arccosh": lambda x, z: 1 / (x * x - 1).sqrt().maximum(_SMALLEST_BASE),
+    "arctanh": lambda x, z: 1 / (1 - x * x),
+    "cbrt": lambda x, z: 1 / (3 * z * z).maximum(_SMALLEST_BASE),
+    "erf": lambda x, z: 2 / math.sqrt(math.pi) * (-x * x).exp(),
+    "erfc": lambda x, z: -2 / math.sqrt(math.pi) * (-x * x).exp(),
 }
 
 
@@ -65,6 +71,10 @@ def _chain_rule(z: Node, rates: list[Node]) -> Node:
             return where(x, rates[1], dy)
         case "floor":
             return z.graph.zero
+        case "arctan2":
+            return (dx * y - x * dy) / (x * x + y * y)
+        case "hypot":
+            return (x * dx + y * dy) / z.maximum(_SMALLEST_BASE)
         case "power":
             base = x if y.value is not None and y.value >= 1 else where(x == 0, _SMALLEST_BASE, x)
             return dx * y * base ** (y - 1) + dy * z * base.log()

@@ -1,5 +1,6 @@
 """A traced function of one particle, which can be run on many, traced again, or compiled."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
@@ -10,7 +11,10 @@ from diffusions.arguments import Array
 from diffusions.errors import HookError, describe
 from diffusions.locks import cached_property
 from diffusions.symbolic.array import Traced
-from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors
+from diffusions.symbolic.graph import Graph, Node, Untraceable, ancestors, numeric
+from diffusions.symbolic.substitutes import Namespaces, namespaces_in, substituted
+
+_MOST_RETRIES = 4
 
 Signature: TypeAlias = Sequence[Sequence[Any]]
 """The widths of the inputs, then each operation with its arguments, then the outputs. An argument
@@ -37,6 +41,9 @@ class Function:
         for op, *arguments in operations:
             nodes.append(graph.apply(op, *map(node, arguments)))
         return cls(inputs, list(map(node, outputs)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_signature, (self.signature,)
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -109,7 +116,7 @@ class Function:
             if node.value is not None:
                 values[node.index] = node.value
             elif node.op != "variable":
-                values[node.index] = getattr(np, node.op)(*(values[a.index] for a in node.args))
+                values[node.index] = numeric(node.op)(*(values[a.index] for a in node.args))
                 for index in {arg.index for arg in node.args if last_use[arg.index] == node.index}:
                     del values[index]
 
@@ -125,6 +132,21 @@ def trace_particles(
     function: Callable[..., Any], widths: Sequence[int | None], count: int
 ) -> list[Function]:
     """Like `trace`, on several particles at once. Each gets its own inputs and outputs."""
+    namespaces: Namespaces = {}
+    for _ in range(_MOST_RETRIES):
+        try:
+            with substituted(namespaces):
+                return _trace_once(function, widths, count)
+        except Untraceable as refusal:
+            if (more := namespaces_in(refusal)).keys() <= namespaces.keys():
+                raise
+            namespaces, last = namespaces | more, refusal
+    raise last
+
+
+def _trace_once(
+    function: Callable[..., Any], widths: Sequence[int | None], count: int
+) -> list[Function]:
     graph = Graph()
     inputs = [
         [[graph.variable() for _ in range(width)] for _ in range(count)]
@@ -141,10 +163,19 @@ def trace_particles(
             outputs = Traced.of(graph, function(*arguments)).nodes.reshape(count, -1)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, HookError) and error.__cause__ else error
-        raise Untraceable(graph.refusal or f"an operation that raised {describe(cause)}") from error
+        what = _in_scipy(cause) or graph.refusal or f"an operation that raised {describe(cause)}"
+        raise Untraceable(what) from error
     if graph.refusal:  # The function caught it, and went on in a way that NumPy never takes.
         raise Untraceable(graph.refusal)
     return [Function([rows[i] for rows in inputs], outputs[i].tolist()) for i in range(count)]
+
+
+def _in_scipy(error: BaseException) -> str | None:
+    """What SciPy does inside a function is not what the author wrote."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if (module := str(frame.f_globals.get("__name__"))).startswith("scipy."):
+            return f"the function {frame.f_code.co_name} of {module.partition('._')[0]}"
+    return None
 
 
 def require_agreement(traced: Array, direct: Array, rounding: float = 0) -> None:

@@ -10,7 +10,8 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NoReturn, TypeAlias
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -22,11 +23,12 @@ _CONDITIONS = frozenset(COMPARISONS + LOGIC)
 ELEMENTARY = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "power"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
+    *("arctan2", "arcsinh", "arccosh", "arctanh", "cbrt", "hypot", "erf", "erfc"),
 )
 PRIMITIVES = frozenset(
     ("add", "subtract", "multiply", "divide", "negative", "sqrt", "floor", "where")
 ).union(COMPARISONS, LOGIC, ELEMENTARY)
-"""Each is the NumPy function of that name."""
+"""Each is the function of that name in NumPy, or else in scipy.special."""
 
 
 _LARGEST_MULTIPLIED_POWER = 16
@@ -35,6 +37,11 @@ _INDEX = operator.attrgetter("index")
 
 class Untraceable(Exception):
     """Code did something that cannot be put in a graph. The message names it."""
+
+
+def numeric(op: str) -> Any:
+    """The function that computes a primitive."""
+    return getattr(np, op, None) or getattr(import_module("scipy.special"), op)
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Operand], Node]:
@@ -91,7 +98,7 @@ class Node:
     def __float__(self) -> NoReturn:
         self.graph.refuse(
             "a conversion of the state to float (float(), math, dtype=float, or assignment "
-            "into an array that was not made with empty_like or zeros_like)"
+            "into an array that was not made in the hook, with zeros, empty, ones or full)"
         )
 
     if TYPE_CHECKING:  # The end of this file gives a node a method for each operation.
@@ -158,7 +165,7 @@ class Graph:
             return simpler
         if args[0].value is not None and all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
-                value = float(getattr(np, op)(*(arg.value for arg in args)))
+                value = float(numeric(op)(*(arg.value for arg in args)))
             return self._node(op, *args, value=value) if value else self.constant(value)
         if op in ("add", "multiply"):
             a, b = args
@@ -279,6 +286,22 @@ def _extreme(loses: Callable[[Node, Node], Node], a: Node, b: Node) -> Node:
     return where(loses(a, b) if is_number else loses(a, b) | (b != b), b, a)
 
 
+def _exprel(x: Node) -> Node:
+    """The series keeps the derivatives right near 0."""
+    series = x.graph.one
+    for n in range(8, 1, -1):
+        series = 1 + series * x / n
+    return where(abs(x) < 0.01, series, where(x == math.inf, x, x.expm1() / x))
+
+
+def _logaddexp(a: Node, b: Node) -> Node:
+    return where(a == b, a / 2 + b / 2 + math.log(2), a.maximum(b) + (-abs(a - b)).exp().log1p())
+
+
+def _times_log(log: str, x: Node, y: Node) -> Node:
+    return where((x == 0) & (y == y), 0, x * y.graph.apply(log, y))
+
+
 _COMPOSITES: dict[str, Callable[..., Node]] = {
     "maximum": partial(_extreme, operator.lt),
     "minimum": partial(_extreme, operator.gt),
@@ -298,7 +321,17 @@ _COMPOSITES: dict[str, Callable[..., Node]] = {
     "ceil": lambda x: -(-x).floor(),
     "isnan": lambda x: x != x,
     "isfinite": lambda x: abs(x) < math.inf,
+    "isinf": lambda x: abs(x) == math.inf,
+    "heaviside": lambda x, at_0: where(x < 0, 0, where(x > 0, 1, where(x == 0, at_0, x))),
+    "exp2": lambda x: 2**x,
+    "logaddexp": _logaddexp,
     "expit": lambda x: 1 / (1 + (-x).exp()),
+    "log_expit": lambda x: -_logaddexp(x.graph.zero, -x),
+    "logit": lambda x: (x / (1 - x)).log(),
+    "exprel": _exprel,
+    "ndtr": lambda x: (-x * math.sqrt(0.5)).erfc() / 2,
+    "xlogy": partial(_times_log, "log"),
+    "xlog1py": partial(_times_log, "log1p"),
 }
 
 

@@ -84,6 +84,20 @@ class Reading:
         )
 
 
+def by_its_graph(function: Callable[..., Any], arguments: Sequence[Any]) -> Array:
+    """What the function's graph gives for the arguments, which NumPy may be unable to compute."""
+    shapes = []
+
+    def watched(*given: Any) -> Any:
+        shapes.append(np.shape(result := function(*given))[1:])
+        return result
+
+    widths = [np.shape(argument)[-1] if np.ndim(argument) else None for argument in arguments]
+    if (graph := _by_itself(trace_particles(watched, widths, 2)[0])) is None:
+        raise Untraceable
+    return np.reshape(graph(*arguments), (*arguments[0].shape[:-1], *shapes[-1]))
+
+
 def _by_itself(particle: Function) -> Function | None:
     """The function, if it needs none but its own inputs."""
     own = {variable.index for variables in particle.inputs for variable in variables}

@@ -61,5 +61,5 @@ ON_TRUTH_VALUES = {"add": "logical_or", "matmul": "matmul of truth values"}
 
 METHODS_THAT_ARE_FUNCTIONS = (
     *("all", "any", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"),
-    *("prod", "ravel", "repeat", "squeeze", "sum", "swapaxes", "take", "trace"),
+    *("prod", "ravel", "repeat", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"),
 )

@@ -1,7 +1,7 @@
 """Dropping additions of 0 and products with 0, where no result can show it.
 
 In floating point, x * 0 is NaN if x is not finite, and -0 + 0 is +0. The sign of a zero shows only
-in what is divided by it, or in its negative powers.
+in what is divided by it, in its negative powers, and in arctan2.
 """
 
 import math
@@ -39,7 +39,7 @@ def without_idle_zeros(outputs: Sequence[Node]) -> list[Node]:
     nodes, bounds = ancestors(outputs), size_bounds(outputs)
     sign_shows: set[int] = set()
     for node in reversed(nodes):
-        if node.index in sign_shows and not node.is_boolean:
+        if (node.index in sign_shows and not node.is_boolean) or node.op == "arctan2":
             sign_shows.update(arg.index for arg in node.args)
         elif node.op in ("divide", "power") and node.value is None:
             sign_shows.add(node.args[node.op == "divide"].index)

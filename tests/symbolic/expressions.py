@@ -29,6 +29,11 @@ LEAVES = [
 UNARY = [
     *(f"np.{name}(A)" for name in ("negative", "positive", "conjugate", "absolute", "fabs")),
     *(f"np.{name}(A)" for name in ("sign", "square", "floor", "ceil", "isnan", "isfinite")),
+    *(
+        "np.isinf(A)",
+        "np.interp(A, [-1, 0, 0.5], [1, -1, 2])",
+        "np.interp(A, [0, 1], [0, 2], 3, 4)",
+    ),
     *(f"np.{name}(A)" for name in ("logical_not", "invert", "copy", "real", "asarray")),
     *(f"np.{name}_like(A)" for name in ("zeros", "ones")),
     *(f"A.astype({name})" for name in ("float", "bool", "int")),
@@ -66,6 +71,7 @@ BINARY = [
     *(f"np.{name}(A, B)" for name in ("logical_and", "logical_or")),
     # Which of two zeros these give is up to the processor.
     *(f"unsigned(np.{name}(A, B))" for name in ("maximum", "minimum")),
+    *("np.heaviside(A, B)", "into_zeros(A, B)"),
     *("np.add(A, B, dtype=float)", "assigned(A, B)", "added_in_place(A, B)"),
     *("np.stack(np.broadcast_arrays(A, B), -1).sum(-1)", "(1 / np.where(A, 0.5 * A, B) > 0)"),
     *(
@@ -74,11 +80,20 @@ BINARY = [
         "np.cross(A * y, B * y)",
     ),
 ]
-TERNARY = ["np.where(A, B, C)", "unsigned(np.clip(A, B, C))", "masked(A, B > C)"]
+TERNARY = [
+    "np.select([A > 0, A < B], [B, C], -1)",
+    "np.where(A, B, C)",
+    "unsigned(np.clip(A, B, C))",
+    "masked(A, B > C)",
+]
 ROUNDING = [
     *(f"np.{name}(A)" for name in ("sqrt", "reciprocal", "exp", "expm1", "log", "log1p", "log2")),
     *(f"np.{name}(A)" for name in ("log10", "sin", "cos", "tan", "arcsin", "arccos", "arctan")),
-    *(f"np.{name}(A)" for name in ("sinh", "cosh", "tanh")),
+    *(f"np.{name}(A)" for name in ("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh")),
+    *("np.cbrt(A)", "np.exp2(A)", "np.hypot(A, B)", "np.arctan2(A, B)", "np.logaddexp(A, B)"),
+    *(f"special.{name}(A)" for name in ("erf", "erfc", "ndtr", "logit", "exprel", "log_expit")),
+    *("special.xlogy(A, B)", "special.xlog1py(A, B)", "special.softmax(1.0 * A, axis=-1)"),
+    "special.logsumexp(1.0 * A, axis=-1, keepdims=True) + 0 * y",
     *(f"A ** {power}" for power in (0.5, -0.5, 1.5, -1.0, -2.0, 0.3, 7, -5.0, 40.0)),
     *("special.expit(A)", "A / B", "A / B", "1 / A", "A ** B", "np.float_power(A, B)"),
     *("np.linalg.norm(A, axis=-1, keepdims=True) + 0 * y", "np.linalg.norm(A, 1, -1, True) + y"),
@@ -98,6 +113,13 @@ def assigned(a, b):
     a = a.copy()
     a[..., 1:] = b if np.ndim(b) == 0 else b[..., :2]
     return a
+
+
+def into_zeros(a, b):
+    out = np.zeros(a.shape)
+    out[..., 0] = a[..., 1]
+    out += b
+    return out
 
 
 def added_in_place(a, b):

@@ -1,6 +1,7 @@
 """What compiles means what NumPy means."""
 
 import contextlib
+import re
 import warnings
 from functools import partial
 from itertools import product
@@ -70,9 +71,10 @@ def test_the_templates_use_every_operation_of_the_graph():
     used, apply = set(), graph.Graph.apply
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
         patch.setattr(graph.Graph, "apply", lambda g, op, *a: used.add(op) or apply(g, op, *a))
-        for text, _ in (case for seed in range(4) for case in valid_expressions(seed)):
-            with contextlib.suppress(Untraceable):
-                trace(as_function(text), 3)
+        for template in TEMPLATES + expressions.ROUNDING:
+            for leaf in ("y", "(y > 0)"):
+                with contextlib.suppress(Untraceable):
+                    trace(as_function(re.sub(r"\b[ABC]\b", leaf, template)), 3)
     assert {*graph.PRIMITIVES, *graph._COMPOSITES} - used == set()
 
 
@@ -96,8 +98,11 @@ def caught(y):
         return -y
 
 
+BUFFER = np.zeros((9, 3))
+
+
 def written_to_a_plain_array(y):
-    out = np.zeros(y.shape)
+    out = BUFFER[: len(y)]
     np.cumsum(y, axis=-1, out=out)
     return out
 

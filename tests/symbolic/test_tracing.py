@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from scipy.special import softmax
 
 import diffusions as df
 from diffusions.symbolic.derivatives import partial_derivative
@@ -28,7 +29,36 @@ def masked(y):
     return out
 
 
+def into_zeros(y):
+    out = np.zeros(y.shape)
+    out[..., 0] = y[..., 1] * y[..., 2]
+    out[..., 2] += y[..., 0]
+    return 2 * np.abs(out)
+
+
+def matrix(y):
+    """Its rows must change places in some states, and not in others."""
+    return MATRIX + y[..., None] * y[..., None, ::-1] - 2 * y[..., :1, None] * np.eye(3)[0]
+
+
+def covariance(y):
+    return np.eye(3) + y[..., None] * y[..., None, :]
+
+
 FORMULAS = {
+    "np.zeros": into_zeros,
+    "inverse hyperbolic": lambda y: np.arctanh(y) + np.arcsinh(y) * np.arccosh(1 + y),
+    "two arguments": lambda y: np.arctan2(y, 0.5 - y) + np.hypot(y, 2) + np.logaddexp(y, 0.3),
+    "special": lambda y: special.erf(y) + special.logit(y) + special.ndtr(y) + special.xlogy(y, y),
+    "exprel": lambda y: special.exprel(y) + special.exprel(y / 100) + np.cbrt(y),
+    "pieces": lambda y: np.interp(y, [0.1, 0.5, 0.9], [1, 3, 2]) + np.heaviside(y - 0.4, 1) * y,
+    "select": lambda y: np.select([y < 0.3, y < 0.6], [y * y, 2.0], -y),
+    "var": lambda y: y * y.var(axis=-1, keepdims=True),
+    "softmax": lambda y: softmax(9 * y, axis=-1) + special.log_softmax(y, -1),
+    "logsumexp": lambda y: y * special.logsumexp(y, axis=-1, b=[1, 0, 2])[..., None],
+    "solve": lambda y: np.linalg.solve(matrix(y), y[..., None])[..., 0] / 9,
+    "inverse": lambda y: np.linalg.inv(matrix(y))[..., 0] * np.linalg.det(matrix(y))[..., None],
+    "cholesky": lambda y: np.linalg.cholesky(covariance(y)).sum(axis=-1),
     "arithmetic": lambda y: -(1 - y) * y / (2 + y) / 4 + y / 3,
     "powers": lambda y: y**2 + y**0.5 + y**-1 + y**1.5 + y**0.3 + y**7 + 2**y + y**y,
     "exponentials": lambda y: np.exp(y) + np.log(y) + np.log1p(y) + np.expm1(y) + np.log10(y),
@@ -78,8 +108,8 @@ def test_derivatives_match_finite_differences(formula):
 @pytest.mark.parametrize(
     ("formula", "named"),
     [
-        (special.erf, "erf"),
-        (lambda y: np.interp(y, [0, 1], [1, 0]), "numpy.interp"),
+        (special.j0, "j0"),
+        (lambda y: special.polygamma(1, 2 + y * y), "polygamma of scipy.special"),
         (lambda y: np.sort(y, axis=-1) / 4, "numpy.sort"),
         (lambda y: y if y.min() > -5e3 else -y, "branch"),
         (lambda y: np.asarray(y, dtype=float), "conversion of the state to float"),
@@ -95,3 +125,30 @@ def test_other_code_runs_on_numpy_with_one_warning_that_names_it(formula, named)
     assert_allclose(run.final, Y + formula(Y))
     with pytest.raises(df.InputError, match=named):
         df.simulate(p, Y, backend="compiled", **options)
+
+
+def test_substitutes_are_gone_after_a_trace():
+    trace(lambda y: softmax(into_zeros(y), axis=-1), 3)
+    assert (type(np), type(special), softmax) == (type(math), type(math), special.softmax)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+def test_a_cholesky_factor_has_its_limit_on_a_face(backend):
+    fisher = df.create("wright-fisher", omega=[1, 2, 3, 4])
+    p = Custom(
+        fisher.domain,
+        fisher.drift,
+        lambda y: np.linalg.cholesky(y[..., None] * (np.eye(3) - y[..., None, :])),
+    )
+    start = [[0, 0.3, 0.2], [0.5, 0, 0.2], [0.25, 0.25, 0.5], [1, 0, 0], [0.1, 0.2, 0.3]]
+    ours, theirs = (
+        df.simulate(q, start, t_end=1e-4, dt=1e-4, backend=backend, rng=1) for q in (p, fisher)
+    )
+    assert_allclose(ours.final, theirs.final, atol=1e-12)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+def test_a_matrix_with_no_cholesky_factor_is_an_error(backend):
+    p = Custom(df.Box([0], [1]), np.zeros_like, lambda y: np.linalg.cholesky(y[..., None] - 0.01))
+    with pytest.raises(df.SimulationError):
+        df.simulate(p, [0.005], t_end=1e-4, dt=1e-4, backend=backend)
