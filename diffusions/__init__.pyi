@@ -25,7 +25,7 @@ from .integrators.euler_maruyama import EulerMaruyama
 from .integrators.exact import Exact
 from .integrators.milstein_diagonal import MilsteinDiagonal
 from .model.diffusion import Diffusion
-from .model.domains import Box, Domain, Simplex
+from .model.domains import Box, Domain, Product, Simplex
 from .model.draws import resample
 from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
 from .model.moments import Moments
@@ -33,7 +33,9 @@ from .registry import __version__, available, create, register, unregister
 from .report.plots import plot_correlation, plot_marginal, plot_moments, plot_ternary
 from .results.run import Run, load, load_all
 from .results.statistics import Histogram
+from .theory.constructions import from_density, to_ito
 from .theory.curves import moments_at
+from .theory.potential import derive_invariant
 
 __all__ = [
     "BetaLaw",
@@ -63,6 +65,7 @@ __all__ = [
     "NoInvariant",
     "NoTransition",
     "Order",
+    "Product",
     "Report",
     "Run",
     "Sameness",
@@ -75,7 +78,9 @@ __all__ = [
     "check",
     "compare",
     "create",
+    "derive_invariant",
     "fit",
+    "from_density",
     "from_moments",
     "hookimpl",
     "load",
@@ -90,5 +95,6 @@ __all__ = [
     "resample",
     "sameness",
     "simulate",
+    "to_ito",
     "unregister",
 ]

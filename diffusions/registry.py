@@ -152,7 +152,8 @@ def parameters_of(process: Diffusion) -> dict[str, Any] | None:
     def rebuilds(constructor: Callable[..., Diffusion]) -> bool:
         with suppress(Exception):
             again = constructor(**plain(constructor))
-            return again == process and Account(again).law == Account(process).law
+            laws = (Account(one, integrates=False).law for one in (again, process))
+            return again == process and next(laws) == next(laws)
         return False
 
     if not candidates:

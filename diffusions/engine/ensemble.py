@@ -1,7 +1,6 @@
 """Particles that a host code advances in its own time loop, on its own array."""
 
 from collections import Counter
-from functools import reduce
 from itertools import pairwise, starmap
 
 import attrs
@@ -22,7 +21,6 @@ from diffusions.errors import InputError, SimulationError, brief, warn
 from diffusions.integrators.base import Integrator
 from diffusions.limits import Need, require_room
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import Box
 from diffusions.model.moments import Moments
 from diffusions.model.points import points_inside
 from diffusions.results.statistics import Summary
@@ -161,13 +159,6 @@ class Ensemble:
 
     def _admit(self) -> None:
         """The host may have moved particles. The usual case, that all are inside, must be cheap."""
-        y, domain = self._y, self._kernel.boundary.domain
-        if isinstance(domain, Box):
-            inside = (y.min() >= domain.low.max() and y.max() <= domain.high.min()) or all(
-                column.min() >= low and column.max() <= high
-                for column, low, high in zip(y.T, domain.low, domain.high, strict=True)
-            )
-        else:
-            inside = y.min() >= 0 and reduce(np.add, y.T).max() <= 1
-        if not inside:
-            y[...] = self._kernel.boundary.settle(points_inside(domain, "y", y))
+        y, boundary = self._y, self._kernel.boundary
+        if not boundary.contains_all(y):
+            y[...] = boundary.settle(points_inside(boundary.domain, "y", y))

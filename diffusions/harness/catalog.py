@@ -8,7 +8,7 @@ import numpy as np
 from diffusions.errors import InvariantNotInherited, describe
 from diffusions.harness.findings import Outcome, Skipped
 from diffusions.harness.formulas import faces, fokker_planck, hooks, law, moment_limit
-from diffusions.harness.runs import joint_law, moments, relaxation
+from diffusions.harness.runs import generator, joint_law, moments, relaxation
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.theory.account import Account
 
@@ -33,6 +33,7 @@ ON_A_RUN: Checks[Evidence] = {
     "covariances": moments.check_covariances,
     "joint law": joint_law.check_joint_law,
     "moments over time": moments.check_moments_over_time,
+    "generator": generator.check_generator,
     "relaxation": relaxation.check_relaxation,
 }
 ORDER = "order"

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from diffusions.engine.planning.advice import BETTER_AT_FACES
+from diffusions.errors import NoInvariant, listed
 from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
-from diffusions.harness.formulas.faces import reachable_face
+from diffusions.harness.formulas.faces import MIRROR, reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
 from diffusions.harness.settings import Settings
@@ -16,7 +17,9 @@ from diffusions.theory.rates import rounded
 _PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
 
 
-def wrong_formulas(failed: list[str]) -> Outcome:
+def wrong_formulas(failed: Mapping[str, Outcome]) -> Outcome:
+    if list(failed) == ["faces"] and failed["faces"].message.endswith(MIRROR):
+        return Outcome("fail", f"Paths cross a face. {MIRROR} If not, the noise is wrong there.")
     return Outcome(
         "fail",
         f"The formulas are wrong: see {', '.join(failed)}. No setting can mend that. Compare the "
@@ -26,10 +29,12 @@ def wrong_formulas(failed: list[str]) -> Outcome:
 
 def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
     """For a run that disagrees with formulas in which no fault was found."""
-    causes = list(_causes(evidence))
+    causes = list(_causes(evidence, outcomes))
     if causes:
         return Outcome("fail", " ".join(causes))
-    if any(outcomes[name].verdict == "pass" for name in _PROOFS_OF_THE_FORMULAS):
+    if outcomes["generator"].verdict == "fail" and not _is_proven(outcomes):
+        suspect = "The run does not follow the hooks, so suspect the integrator."
+    elif _is_proven(outcomes):
         suspect = "The formulas are right and the settings look sound, so suspect the integrator."
     else:
         suspect = (
@@ -39,10 +44,25 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
     return Outcome("fail", f"{suspect} If the error stays when the step is halved, that is it.")
 
 
-def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
+def nothing_stated(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
+    account, agrees = evidence.account, outcomes["generator"].verdict == "pass"
+    said = "The run agrees with the hooks, but" if agrees else "No fault was seen, but"
+    said += " no invariant is stated, so a mistake in the hooks themselves would not show."
+    try:
+        moments = account.implied_moments()
+    except NoInvariant as reason:
+        return Outcome("inconclusive", f"{said} {reason}")
+    numbers = zip(account.names, moments.mean, np.diag(moments.covariance) ** 0.5, strict=False)
+    each = listed((f"{name} {mean:.5g} +- {sd:.5g}" for name, mean, sd in numbers), most=10)
+    found = f"The invariant that they give has these means and standard deviations: {each}."
+    return Outcome("inconclusive", f"{said} {found}")
+
+
+def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome]) -> Outcome | None:
     """A disagreement that a picked setting could explain is no fault of the caller's."""
     rates, dt = evidence.account.rates, evidence.biased_step
-    if given.start is None and _remembers_its_start(evidence):
+    is_picked = given.start is None or given.t_end is None
+    if is_picked and outcomes["generator"].verdict != "fail" and is_relaxing(evidence, outcomes):
         return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
     distorted = reachable_face(evidence.account) and boundary_share(evidence.run) > 1e-3
     if given.dt is not None or dt is None or distorted:
@@ -56,16 +76,31 @@ def excuse(evidence: Evidence, given: Settings) -> Outcome | None:
     )
 
 
-def _remembers_its_start(evidence: Evidence) -> bool:
-    from_a_point = isinstance(evidence.plan.start.source, np.ndarray)
-    relaxes = evidence.account.moments is not None
-    return from_a_point and relaxes and evidence.memory > STEP_ALLOWANCE / 2
+def is_relaxing(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> bool:
+    """Whether the start could explain why the run is not at the invariant."""
+    if not (isinstance(evidence.plan.start.source, np.ndarray) and evidence.has_an_invariant):
+        return False
+    if evidence.memory > STEP_ALLOWANCE / 2:
+        return True
+    if evidence.exact_curves is not None:
+        return False  # Its rates are exact.
+    # Right formulas and a run that follows them leave no other cause, as behind a high barrier.
+    is_right = _is_proven(outcomes) and outcomes["generator"].verdict == "pass"
+    return evidence.is_on_its_way or (is_right and not any(_faults_of_the_steps(evidence)))
 
 
-def _causes(evidence: Evidence) -> Iterator[str]:
-    run, dt, rates = evidence.run, evidence.biased_step, evidence.account.rates
-    if _remembers_its_start(evidence):
+def _is_proven(outcomes: Mapping[str, Outcome]) -> bool:
+    return any(outcomes[name].verdict == "pass" for name in _PROOFS_OF_THE_FORMULAS)
+
+
+def _causes(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    if is_relaxing(evidence, outcomes):
         yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
+    yield from _faults_of_the_steps(evidence)
+
+
+def _faults_of_the_steps(evidence: Evidence) -> Iterator[str]:
+    run, dt, rates = evidence.run, evidence.biased_step, evidence.account.rates
     if run.boundary_events and (reach := reachable_face(evidence.account)):
         yield (
             f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "

@@ -13,16 +13,10 @@ from diffusions.harness.findings import (
     overall,
 )
 from diffusions.model.domains import part_names
-from diffusions.model.moments import Moments
+from diffusions.model.moments import Moments, entries, moment_scales, moment_values
 
 FEWEST_PARTICLES = 30
 TOO_COARSE = f"An error of over {COARSEST_RESOLUTION:.0%} could go unseen. Use more particles."
-
-
-def entries(K: int) -> list[tuple[int, ...]]:
-    """The indices of the means, then of the variances, then of the covariances."""
-    second = [(i, i) for i in range(K)] + [(i, j) for i in range(K) for j in range(i + 1, K)]
-    return [*((i,) for i in range(K)), *second]
 
 
 def moment_names(names: Sequence[str], K: int) -> list[str]:
@@ -33,24 +27,22 @@ def moment_names(names: Sequence[str], K: int) -> list[str]:
     ]
 
 
-def moment_values(moments: Moments) -> Array:
-    """In the order of `entries`, on the last axis."""
-    K = moments.mean.shape[-1]
-    i, j = np.transpose(entries(K)[K:])
-    return np.concatenate([moments.mean, moments.covariance[..., i, j]], axis=-1)
-
-
-def moment_scales(covariance: Array) -> Array:
-    """The unit of an error in each: sd_i for a mean, and sd_i sd_j for a covariance."""
-    sd = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
-    return moment_values(Moments(sd, sd[..., :, None] * sd[..., None, :]))
-
-
 def moment_terms(y: Array, about: Array) -> Iterator[Array]:
     """For each moment, the terms (n,) whose mean it is."""
     deviations = np.ascontiguousarray((y - about).T)
     for i, *other in entries(len(about)):
         yield deviations[i] * deviations[other[0]] if other else deviations[i] + about[i]
+
+
+def sampling_error(terms: Array, quantile: float) -> tuple[float, float, float]:
+    """Their mean, its standard error, and how many of those match a quantile of Student's law."""
+    n, mean = len(terms), float(terms.mean())
+    centered = terms - mean
+    squares = centered * centered
+    spread = float(squares.mean()) ** 0.5
+    skewness = abs(float(np.einsum("n,n", squares, centered))) / (n * spread**3 or 1)
+    # The Cornish-Fisher term: the mean of skewed terms has a heavier tail than Student's.
+    return mean, spread / n**0.5, quantile + skewness * (2 * quantile**2 + 1) / (6 * n**0.5)
 
 
 def estimate_moments(
@@ -79,15 +71,11 @@ def estimate_moments(
             strict=True,
         )
     ):
-        mean = float(terms.mean())
-        simulated, centered = mean if k < K else mean * n / max(n - 1, 1), terms - mean
-        squares = centered * centered
-        spread = float(squares.mean()) ** 0.5
-        skewness = abs(float(np.einsum("n,n", squares, centered))) / (n * spread**3 or 1)
-        error = float(spread / n**0.5 * widenings[k])
-        # The Cornish-Fisher term: the mean of skewed terms has a heavier tail than Student's.
-        errors = quantile + skewness * (2 * quantile**2 + 1) / (6 * n**0.5)
-        tolerance = float(allowance * scales[k] + errors * error + 1e-14 * abs(values[k]))
+        mean, error, errors = sampling_error(terms, float(quantile))
+        simulated, error = mean if k < K else mean * n / max(n - 1, 1), float(error * widenings[k])
+        tolerance = float(
+            (allowance + exact.error) * scales[k] + errors * error + 1e-14 * abs(values[k])
+        )
         resolution = tolerance / scales[k] if scales[k] else 0.0
         verdict: Verdict = "pass" if resolution <= COARSEST_RESOLUTION else "inconclusive"
         if n < FEWEST_PARTICLES:

@@ -1,10 +1,11 @@
 """What a check says, and the standards that every check is held to."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Literal, TypeAlias
 
 import attrs
 
+from diffusions.arguments import Array
 from diffusions.errors import InvariantNotInherited
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
@@ -82,6 +83,12 @@ def stated_law(account: Account) -> Law:
     if account.law is None:
         raise _not_stated(account.why_no("law"), "")
     return account.law
+
+
+def stated_density(account: Account) -> Callable[[Array], Array]:
+    if account.log_density is None:
+        raise _not_stated(account.why_no("log density"), "")
+    return account.log_density
 
 
 def _not_stated(reason: Exception, opening: str) -> Exception:

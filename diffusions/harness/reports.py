@@ -67,7 +67,7 @@ class Report(_Displayed):
         """The worst of the findings: "pass", "fail" or "inconclusive"."""
         verdicts = {finding.name: finding.verdict for finding in self.findings}
         # With no invariant to set it beside, nothing but its own hooks speaks for a process.
-        return overall([*verdicts.values(), overall([verdicts["means"]])])
+        return overall([*verdicts.values(), overall([verdicts["means"], verdicts["joint law"]])])
 
     def __repr__(self) -> str:
         return f"<Report of {self.label!r} under {self.integrator}: {self.verdict}>"

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array, as_positive
-from diffusions.harness.estimates import moment_values
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.moments import moment_gaps
 from diffusions.model.points import interior_points, scattered_points
 from diffusions.theory.account import Account
 
@@ -37,7 +37,9 @@ def sameness(p: Diffusion, q: Diffusion, *, time_scale: float = 1) -> Sameness:
     count = max(10, 400 // a.dim)
     y = np.concatenate([interior_points(a.domain, count), scattered_points(a.domain, count)])
     # The unit box and the simplex are one domain at K = 1.
-    if a.dim != b.dim or not _agree(a.domain.margins(y), b.domain.margins(y)):
+    if a.dim != b.dim or not _agree(
+        *(np.nan_to_num(x.domain.margins(y), posinf=-1) for x in (a, b))
+    ):
         return Sameness(paths=False, coefficients=False, law=False)
     y = np.concatenate([y, a.threshold_points[:count], b.threshold_points[:count]])
     coefficients = _agree(a.drift(y), scale * b.drift(y)) and _agree(
@@ -48,15 +50,15 @@ def sameness(p: Diffusion, q: Diffusion, *, time_scale: float = 1) -> Sameness:
 
 
 def _same_law(p: Account, q: Account, y: Array, same_coefficients: bool) -> bool | None:
+    if p.log_density is not None and q.log_density is not None and not same_coefficients:
+        ours, theirs = p.log_density(y), q.log_density(y)
+        return bool(np.allclose(ours - ours[0], theirs - theirs[0], rtol=1e-8, atol=1e-8))
     if p.moments is None or q.moments is None:
         return None if p.moments is q.moments or same_coefficients else False
     if same_coefficients:
         return True
-    if not _agree(moment_values(p.moments)[None], moment_values(q.moments)[None]):
-        return False
-    if p.law is None or q.law is None:
-        return None
-    return bool(np.allclose(p.law.logpdf(y), q.law.logpdf(y), rtol=1e-8, atol=1e-8))
+    tolerance = 1e-8 + p.moments.error + q.moments.error
+    return None if moment_gaps(p.moments, q.moments).max() <= tolerance else False
 
 
 def _agree(a: Array, b: Array) -> bool:

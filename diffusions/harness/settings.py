@@ -76,6 +76,14 @@ class Settings:
             particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
         return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
 
+    def longest_run(self, account: Account, budget: float, is_exact: bool) -> float:
+        """The t_end that the budget allows, with what is given and a step that is still good."""
+        if is_exact and self.dt is None:
+            return np.inf
+        particles = self.particles or np.asarray(self.start).shape[:-1] or _FEWEST_PARTICLES
+        steps = min(budget / max(account.dim, 2) / np.prod(particles), _MOST_STEPS)
+        return rounded(steps * (self.dt or account.rates.coarsest_step))
+
 
 def duration(account: Account, start: Start, slowest: float) -> float:
     """Long enough to forget the start."""

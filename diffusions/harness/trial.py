@@ -20,10 +20,12 @@ from diffusions.engine.planning.recording import Recording
 from diffusions.errors import SimulationError
 from diffusions.harness import catalog, diagnosis
 from diffusions.harness.findings import Outcome
+from diffusions.harness.formulas.faces import check_faces
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.orders import check_order
 from diffusions.harness.reports import Report
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
+from diffusions.harness.runs.relaxation import longer_time
 from diffusions.harness.settings import BUDGET, Settings
 from diffusions.integrators.base import Integrator
 from diffusions.limits import Need, require_room
@@ -85,13 +87,19 @@ class Trial:
         cls, candidate: Candidate, integrator: str | Integrator, given: Settings, backend: str
     ) -> Self:
         account = candidate.study.account
-        draws = _room_for_draws(candidate.study)
+        _room_for_draws(candidate.study)
         if not candidate.can_be_checked:
             return cls(candidate, Method(account, find_integrator(integrator)), given, given)
         method = Method.of(account, integrator)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
-        budget = BUDGET["sampler" if method.is_sampler else kernel.name]
-        settings = given.completed(account, budget, method.is_exact)
+        return cls(candidate, method, given, given, None, kernel)._planned(given.t_end)
+
+    def _planned(self, t_end: float | None) -> Self:
+        method, kernel, account = self.method, self.kernel, self.method.account
+        assert kernel is not None
+        wanted = attrs.evolve(self.given, t_end=t_end)
+        settings = wanted.completed(account, _budget(method, kernel), method.is_exact)
+        draws = _room_for_draws(self.candidate.study)
         plan = settings.plan(method, kernel.name)
         plan = attrs.evolve(plan, recording=Recording(records_to_keep(plan.grid.times)))
         n, way_out = plan.particles, "Use fewer particles."
@@ -99,9 +107,12 @@ class Trial:
             n * (4 * account.dim + 14) + draws, f"the checks on {n:,} particles", way_out
         )
         require_room(judging, *memory_needs(plan, kernel, threads=1))
-        return cls(candidate, method, given, settings, plan, kernel)
+        return attrs.evolve(self, settings=settings, plan=plan)
 
-    def carry_out(self, threads: int | None, progress: bool, client: Any = None) -> Report:
+    def carry_out(
+        self, threads: int | None, progress: bool, client: Any = None, extensions: int = 2
+    ) -> Report:
+        """A run that has not relaxed is made again for longer, if its length was left open."""
         study, outcomes = self.candidate.study, dict(self.candidate.formulas)
         evidence, seconds, conclusion = None, None, None
         if self.plan is not None and self.kernel is not None:
@@ -110,11 +121,16 @@ class Trial:
                 evidence = self._simulate(self.plan, self.kernel, threads, progress, client)
             except SimulationError as error:
                 conclusion = Outcome("fail", str(error))
-            else:
-                seconds = time.perf_counter() - begun
-                judged, conclusion = self._judge(evidence, self.kernel)
-                outcomes |= judged
-        if wrong := _failed(self.candidate.formulas):
+            seconds = time.perf_counter() - begun if evidence else None
+            outcomes["faces"] = catalog.attempt(self._check_faces, evidence)
+        wrong = {name: outcomes[name] for name in _failed(outcomes)}
+        if evidence is not None:
+            outcomes |= catalog.attempt_all(catalog.ON_A_RUN, evidence)
+            if extensions and not wrong and (t_end := self._longer_time(evidence, outcomes)):
+                del evidence
+                return self._planned(t_end).carry_out(threads, progress, client, extensions - 1)
+            conclusion = self._conclude(evidence, outcomes)
+        if wrong:
             conclusion = diagnosis.wrong_formulas(wrong)
         not_run = Outcome("skipped", "An earlier finding leaves nothing to check.")
         findings = [outcomes.get(name, not_run).named(name) for name in catalog.NAMES]
@@ -145,21 +161,43 @@ class Trial:
         kept = plan.recording.paths or ()
         states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))
         run, dt = attrs.evolve(run, paths=None), None if self.method.is_exact else plan.dt
-        return Evidence(study.account, study, self.settings, plan, run, states, dt)
+        return Evidence(study.account, study, self.settings, plan, run, states, dt, kernel, threads)
 
-    def _judge(
-        self, evidence: Evidence, kernel: Kernel
-    ) -> tuple[dict[str, Outcome], Outcome | None]:
-        outcomes = catalog.attempt_all(catalog.ON_A_RUN, evidence)
-        failed, conclusion = _failed(outcomes), None
+    def _check_faces(self, evidence: Evidence | None) -> Outcome:
+        account, seen = self.method.account, []
+        if evidence is not None:
+            seen = [*evidence.kept.values(), evidence.final]
+            seen += [evidence.study.draws] if account.law is not None else []
+        return check_faces(account, self.given.boundary, seen)
+
+    def _longer_time(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> float | None:
+        is_off = bool(_failed(outcomes)) and diagnosis.is_relaxing(evidence, outcomes)
+        is_short = evidence.has_an_invariant and outcomes["relaxation"].verdict == "inconclusive"
+        if self.given.t_end is not None or not (is_off or is_short):
+            return None
+        budget = _budget(self.method, evidence.kernel)
+        most = self.given.longest_run(evidence.account, budget, self.method.is_exact)
+        t_end = min(longer_time(evidence), most)
+        return t_end if t_end > 1.3 * evidence.plan.t_end else None
+
+    def _conclude(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> Outcome | None:
+        """It adds the last check to `outcomes`, and excuses the failures that show nothing."""
+        failed = [name for name in _failed(outcomes) if name in catalog.ON_A_RUN]
+        conclusion = None
         if failed:
-            excuse = diagnosis.excuse(evidence, self.given)
-            conclusion = excuse or diagnosis.diagnose(evidence, self.candidate.formulas)
+            excuse = diagnosis.excuse(evidence, self.given, outcomes)
+            conclusion = excuse or diagnosis.diagnose(evidence, outcomes)
             outcomes |= {name: outcomes[name].excused() for name in failed if excuse}
+        elif not evidence.has_an_invariant and evidence.account.log_density is None:
+            conclusion = catalog.attempt(partial(diagnosis.nothing_stated, evidence), outcomes)
         outcomes[catalog.ORDER] = catalog.attempt(
-            lambda method: check_order(method, kernel, evidence.run.seed), self.method
+            lambda method: check_order(method, evidence.kernel, evidence.run.seed), self.method
         )
-        return outcomes, conclusion
+        return conclusion
+
+
+def _budget(method: Method, kernel: Kernel) -> float:
+    return BUDGET["sampler" if method.is_sampler else kernel.name]
 
 
 def carry_out_all(

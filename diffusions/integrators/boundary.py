@@ -1,5 +1,8 @@
 """What happens to a step that leaves the domain. Plain NumPy, traced like a hook."""
 
+from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import Literal, Self, TypeAlias, cast, get_args
 
 import attrs
@@ -7,25 +10,28 @@ import numpy as np
 
 from diffusions.arguments import Array, Mask
 from diffusions.errors import unknown
-from diffusions.model.domains import Box, Domain
+from diffusions.locks import cached_property
+from diffusions.model.domains import Box, Domain, Simplex, pieces
 from diffusions.model.points import exact_parts
 from diffusions.theory.account import Account
 
 Rule: TypeAlias = Literal["clip", "reflect", "raise"]
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class Boundary:
     domain: Domain
     rule: Rule = "clip"
     absorbing: tuple[int, ...] = ()
     """The faces, numbered like the margins, on which a state stays. They never reflect."""
+    repelling: tuple[int, ...] = ()
+    """Those on which the drift is infinite, so that no state may be put there. They always do."""
 
     @classmethod
     def of(cls, account: Account, rule: str) -> Self:
         if rule not in get_args(Rule):
             raise unknown("boundary rule", rule, get_args(Rule))
-        return cls(account.domain, cast(Rule, rule), account.absorbing)
+        return cls(account.domain, cast(Rule, rule), account.absorbing, account.repelling)
 
     def is_off_absorbing(self, y: Array) -> Array:
         """1 or 0 for each face that absorbs: (..., faces)."""
@@ -33,29 +39,23 @@ class Boundary:
 
     def hold(self, before: Array, after: Array) -> Array:
         """`after`, but still on each absorbing face that `before` was on."""
-        if not self.absorbing:
-            return after
-        domain, K = self.domain, self.domain.dim
-        stuck = (domain.margins(before) <= 0) & self._absorbs
-        if isinstance(domain, Box):
-            return np.where(stuck[..., :K] | stuck[..., K:], before, after)
-        after = np.where(stuck[..., :K], 0, after)
-        total = np.sum(after, axis=-1, keepdims=True)
-        return np.where(stuck[..., K:], after / total, after)
+        return self._joined(lambda w, *y: w.hold(*y), before, after) if self.absorbing else after
 
     def is_clear(self, y: Array) -> Mask:
         """The cheap test that nearly every state passes: it needs no `repair`. NaN fails it."""
-        return self._inside_by(y, self._doubt)
+        return reduce(and_, (walls.contain(y[..., own], 1) for own, walls in self._walls))
 
     def has_left(self, y: Array) -> Mask:
-        return ~self._inside_by(y, -self._doubt)
+        return ~reduce(and_, (walls.contain(y[..., own], -1) for own, walls in self._walls))
 
     def is_fatal(self, y: Array, has_left: Mask) -> Mask:
         not_finite: Mask = ~np.all(np.isfinite(y), axis=-1)
         return not_finite | has_left if self.rule == "raise" else not_finite
 
     def repair(self, y: Array) -> Array:
-        return self._into_box(self.domain, y) if isinstance(self.domain, Box) else self._rescale(y)
+        if len(self._walls) == 1:
+            return self._walls[0][1].repair(y)
+        return self._joined(lambda w, y: np.where(w.contain(y, 1)[..., None], y, w.repair(y)), y)
 
     def settle(self, y: Array) -> Array:
         """`y` with the states that need it repaired."""
@@ -66,43 +66,108 @@ class Boundary:
 
     def trim(self, y: Array) -> Array:
         """For states that are outside by rounding at most. Unlike `settle`, it keeps tiny parts."""
-        if isinstance(self.domain, Box):
-            return np.clip(y, self.domain.low, self.domain.high)
-        y = np.maximum(y, 0)
-        rows = np.flatnonzero(self.domain.margins(y)[:, -1] <= self._doubt)
-        for _ in range(3 if rows.size else 0):
-            y[rows, np.argmax(y[rows], axis=-1)] += self.domain.margins(y[rows])[:, -1]
-        return y
+        return self._joined(lambda walls, y: walls.trim(y), y)
+
+    def contains_all(self, y: Array) -> bool:
+        """As quickly as can be, for many states of any layout."""
+        return all(walls.contain_all(y[:, own]) for own, walls in self._walls)
+
+    @cached_property
+    def _walls(self) -> list[tuple[slice, "_OfBox | _OfSimplex"]]:
+        found: list[tuple[slice, _OfBox | _OfSimplex]] = []
+        for factor, own, faces in pieces(self.domain):
+            numbers = np.arange(faces.start, faces.stop)
+            absorbs = np.isin(numbers, self.absorbing)
+            reflects = np.isin(numbers, self.repelling) | (~absorbs & (self.rule == "reflect"))
+            if isinstance(factor, Box):
+                found.append((own, _OfBox(factor, absorbs, reflects)))
+            else:
+                found.append((own, _OfSimplex(factor, absorbs, reflects)))
+        return found
+
+    def _joined(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        each = [function(walls, *(y[..., own] for y in arrays)) for own, walls in self._walls]
+        return each[0] if len(each) == 1 else np.concatenate(each, axis=-1)
+
+
+@attrs.frozen(eq=False)
+class _OfBox:
+    box: Box
+    absorbs: Mask
+    reflects: Mask
+
+    def hold(self, before: Array, after: Array) -> Array:
+        at_low, at_high = np.split((self.box.margins(before) <= 0) & self.absorbs, 2, axis=-1)
+        return np.where(at_low | at_high, before, after)
+
+    def contain(self, y: Array, strictness: int) -> Mask:
+        low, high = self._finite_bounds
+        return cast(Mask, np.all((y >= low) & (y <= high), axis=-1))
+
+    def contain_all(self, y: Array) -> bool:
+        lows, highs = self._finite_bounds
+        return bool(y.min() >= lows.max() and y.max() <= highs.min()) or all(
+            column.min() >= low and column.max() <= high
+            for column, low, high in zip(y.T, lows, highs, strict=True)
+        )
+
+    def repair(self, y: Array) -> Array:
+        low, high = self.box.low, self.box.high
+        if self.reflects.any():
+            # A long step may cross the box, so it is folded as often as it takes.
+            period = 2 * (high - low)
+            offset = np.abs(y - low)
+            offset = offset - period * np.floor(offset / period)
+            folded = low + np.minimum(offset, period - offset)
+            if np.isinf(period).any():
+                folded = np.where(period < np.inf, folded, 2 * self.trim(y) - y)
+            at_low, at_high = np.split(self.reflects, 2)
+            y = np.where((y < low) & at_low | (y > high) & at_high, folded, y)
+        return self.trim(y)
+
+    def trim(self, y: Array) -> Array:
+        return np.clip(y, self.box.low, self.box.high)
 
     @property
-    def _absorbs(self) -> Mask:
-        faces = self.domain.margins(self.domain.center).size
-        return np.isin(np.arange(faces), self.absorbing)
+    def _finite_bounds(self) -> Array:
+        """An infinite state is outside, whatever the bounds are."""
+        return np.nan_to_num([self.box.low, self.box.high])
+
+
+@attrs.frozen(eq=False)
+class _OfSimplex:
+    simplex: Simplex
+    absorbs: Mask
+    reflects: Mask
+
+    def hold(self, before: Array, after: Array) -> Array:
+        stuck = (self.simplex.margins(before) <= 0) & self.absorbs
+        after = np.where(stuck[..., :-1], 0, after)
+        total = np.sum(after, axis=-1, keepdims=True)
+        return np.where(stuck[..., -1:], after / total, after)
+
+    def contain(self, y: Array, strictness: int) -> Mask:
+        """With a strictness of 1 the last part is surely not negative, and with -1 perhaps not."""
+        most = 1 - strictness * self._doubt
+        return cast(Mask, np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= most))
+
+    def contain_all(self, y: Array) -> bool:
+        return bool(y.min() >= 0 and reduce(np.add, y.T).max() <= 1)
+
+    def repair(self, y: Array) -> Array:
+        parts = self.simplex.margins(y)
+        parts = np.where(self.reflects, np.abs(parts), np.maximum(parts, 0))
+        parts[..., -1] = np.where(parts[..., -1] > self._doubt, parts[..., -1], 0)
+        return exact_parts(np.cumsum(parts, axis=-1))
+
+    def trim(self, y: Array) -> Array:
+        y = np.maximum(y, 0)
+        rows = np.flatnonzero(self.simplex.margins(y)[:, -1] <= self._doubt)
+        for _ in range(3 if rows.size else 0):
+            y[rows, np.argmax(y[rows], axis=-1)] += self.simplex.margins(y[rows])[:, -1]
+        return y
 
     @property
     def _doubt(self) -> float:
         """How much the last part can depend on the order in which the others are summed."""
-        return (self.domain.dim - 1) * 2.0**-51
-
-    def _inside_by(self, y: Array, last_part: float) -> Mask:
-        if isinstance(self.domain, Box):
-            return cast(Mask, np.all((y >= self.domain.low) & (y <= self.domain.high), axis=-1))
-        return cast(Mask, np.all(y >= 0, axis=-1) & (np.sum(y, axis=-1) <= 1 - last_part))
-
-    def _into_box(self, box: Box, y: Array) -> Array:
-        if self.rule == "reflect":
-            # A long step may cross the box, so it is folded as often as it takes.
-            period = 2 * (box.high - box.low)
-            offset = np.abs(y - box.low)
-            offset = offset - period * np.floor(offset / period)
-            folded = box.low + np.minimum(offset, period - offset)
-            at_low, at_high = np.split(~self._absorbs, 2)
-            y = np.where((y < box.low) & at_low | (y > box.high) & at_high, folded, y)
-        return np.clip(y, box.low, box.high)
-
-    def _rescale(self, y: Array) -> Array:
-        parts = self.domain.margins(y)
-        reflects = ~self._absorbs & (self.rule == "reflect")
-        parts = np.where(reflects, np.abs(parts), np.maximum(parts, 0))
-        parts[..., -1] = np.where(parts[..., -1] > self._doubt, parts[..., -1], 0)
-        return exact_parts(np.cumsum(parts, axis=-1))
+        return (self.simplex.dim - 1) * 2.0**-51

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
+import attrs
 import numpy as np
 
 from diffusions.errors import DiffusionsError, HookError, brief, describe
@@ -22,6 +23,17 @@ _HOOKS = (
 def call_hook(owner: object, name: str, *arguments: Any, **options: Any) -> Any:
     """A method of a process, a law or an integrator."""
     return call(owner, name, lambda *given: getattr(owner, name)(*given, **options), *arguments)
+
+
+@attrs.frozen(eq=False)
+class Hook:
+    """`call_hook` as a function of the states, which can be sent to another machine."""
+
+    owner: object
+    name: str
+
+    def __call__(self, y: Any) -> Any:
+        return call_hook(self.owner, self.name, y)
 
 
 def call(owner: object, name: str, function: Callable[..., Result], *arguments: Any) -> Result:

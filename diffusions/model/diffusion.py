@@ -7,18 +7,21 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import NoInvariant, NoTransition
+from diffusions.model.density.law import DensityLaw
 from diffusions.model.domains import Domain, as_numeric
 from diffusions.model.equation import dense
-from diffusions.model.inheritance import bound, install_stand_ins, is_running, written
+from diffusions.model.inheritance import CheckedHook, bound, install_stand_ins, is_running, written
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
+from diffusions.model.stated import as_law, moments_of
 
 
 class Diffusion(ABC):
     """The Ito process dY = a(Y) dt + sigma(Y) dW, which stays inside its domain.
 
-    Write `domain`, `drift`, `invariant_moments`, and one of `diffusion` and `noise`, in plain
-    NumPy. A state `y` has the K coordinates on its last axis, after any number of other axes.
+    Write `domain`, `drift`, and one of `diffusion` and `noise`, in plain NumPy. A state `y` has
+    the K coordinates on its last axis, after any number of other axes. To have the process checked
+    against its invariant, write any one of the three hooks that state it.
 
     A subclass that changes its parent's equation does not inherit the parent's invariant or exact
     transitions: those hooks then raise `NoInvariant` and `NoTransition`.
@@ -45,19 +48,28 @@ class Diffusion(ABC):
     @property
     @abstractmethod
     def domain(self) -> Domain:
-        """A `Simplex` or a `Box`."""
+        """A `Simplex`, a `Box` or a `Product`."""
 
     @abstractmethod
     def drift(self, y: Array) -> Array:
         """a(y): (..., K)."""
 
-    @abstractmethod
     def invariant_moments(self) -> Moments:
-        """The exact mean and covariance in the long run. Raise `NoInvariant` if there are none."""
+        """The mean and covariance in the long run. By default, those of `invariant`."""
+        return moments_of(as_law(self.invariant(), self.domain), self.domain)
 
     def invariant(self) -> Law:
-        """The law in the long run, with its density and exact draws. This hook is optional."""
-        raise NoInvariant(f"{type(self).__name__} does not give its invariant law.")
+        """The law in the long run, which may also be given as a frozen SciPy distribution.
+
+        By default it is worked out from `invariant_log_density`.
+        """
+        if not any(written(self, "invariant_log_density")):
+            raise NoInvariant(f"{type(self).__name__} does not give its invariant law.")
+        return DensityLaw.of(CheckedHook(self, "invariant_log_density"), self.domain)
+
+    def invariant_log_density(self, y: Array) -> Array:
+        """In the long run, up to a constant: (...,). By default, that of `invariant`."""
+        return as_law(self.invariant(), self.domain).logpdf(y)
 
     def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
         """Exact draws of the states a time t after y: (..., K). This hook is optional."""

@@ -1,15 +1,16 @@
-"""Where a process lives: a simplex or a box."""
+"""Where a process lives: a simplex, a box, or a product of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from itertools import accumulate
-from typing import cast
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, Mask, as_array, as_count, as_floats, coarse_precision
+from diffusions.arguments import Array, Mask, as_count, as_floats, coarse_precision
 from diffusions.errors import InputError, brief
 
 ROUNDING = 1e-12
@@ -17,6 +18,9 @@ ROUNDING = 1e-12
 
 LARGEST_DIM = 5000
 """A covariance matrix of this size already takes 200 MB."""
+
+# A floor under the divisor of a ratio that lies in [0, 1]. It makes 0 / 0 come out as 0.
+_TINY = 1e-150
 
 
 def part_names(names: Sequence[str] | None, count: int, optional: int = 0) -> tuple[str, ...]:
@@ -36,8 +40,8 @@ def part_names(names: Sequence[str] | None, count: int, optional: int = 0) -> tu
 
 
 def names_in(domain: "Domain", names: Sequence[str] | None) -> tuple[str, ...]:
-    """One for each coordinate, and on a simplex one for the last part."""
-    last = isinstance(domain, Simplex)
+    """One for each coordinate, and after those one for the last part of each simplex."""
+    last = sum(isinstance(piece.factor, Simplex) for piece in pieces(domain))
     return part_names(names, domain.dim + last, optional=last)
 
 
@@ -60,7 +64,7 @@ def array_key(array: Array) -> tuple[tuple[int, ...], bytes]:
 
 
 class Domain(ABC):
-    """What a simplex and a box have in common."""
+    """What a simplex, a box and a product have in common."""
 
     __slots__ = ()
 
@@ -72,11 +76,22 @@ class Domain(ABC):
     @property
     @abstractmethod
     def center(self) -> Array:
-        """The point in the middle, (K,)."""
+        """The point in the middle, (K,). Between infinite bounds it is 0, and else 1/2 inside."""
 
     @abstractmethod
     def margins(self, y: ArrayLike) -> Array:
-        """How far inside each face `y` is, as a share of the domain's size: (..., faces)."""
+        """How far inside each face `y` is, as a share of the domain's size: (..., faces).
+
+        Opposite an infinite bound it is the plain distance, and at such a bound it is infinite.
+        """
+
+    @abstractmethod
+    def standard_noise(self, y: Array, dW: Array) -> Array:
+        """sigma dW for K noises, which vanishes like a square root at each face: (..., K).
+
+        On a simplex B is Wright-Fisher's y_i (delta_ij - y_j). In a box B_ii is the product of
+        the distances from the finite bounds.
+        """
 
     def contains(self, y: ArrayLike) -> Mask:
         """Whether each point is inside, or off by rounding only."""
@@ -128,17 +143,27 @@ class Simplex(Domain):
         """R_0 to R_K, where R_i is what the first i parts leave: (..., K + 1)."""
         return tail_sums(self.parts(y))
 
+    def standard_noise(self, y: Array, dW: Array) -> Array:
+        # sigma_ii = sqrt(y_i R_i / R_(i-1)), and sigma_ij = -y_i sigma_jj / R_j for j < i.
+        y, R = self.coordinates(y), self.remainders(y)
+        inverse_R = 1 / np.maximum(R, _TINY)
+        own: Array = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
+        taken = np.cumsum((own * inverse_R[..., 1:])[..., :-1], axis=-1)
+        before: Array = np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
+        return own - y * before
+
 
 @attrs.frozen(init=False, repr=False)
 class Box(Domain):
-    """Each coordinate lies between its own finite bounds."""
+    """Each coordinate lies between its own bounds, which may be infinite."""
 
     low: Array = attrs.field(eq=array_key)
     high: Array = attrs.field(eq=array_key)
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        low, high = np.atleast_1d(as_array("low", low), as_array("high", high))
-        if low.ndim != 1 or not low.size or low.shape != high.shape or np.any(low >= high):
+        low, high = (np.array(as_floats(*x), ndmin=1) for x in (("low", low), ("high", high)))
+        low.flags.writeable = high.flags.writeable = False
+        if low.ndim != 1 or not low.size or low.shape != high.shape or not np.all(low < high):
             raise InputError(
                 f"low = {brief(low)} and high = {brief(high)}: a box needs one of each for "
                 "every coordinate, with low below high."
@@ -156,20 +181,125 @@ class Box(Domain):
 
     @property
     def center(self) -> Array:
-        return (self.low + self.high) / 2
+        low, high = self._window
+        return (low + high) / 2
 
     def margins(self, y: ArrayLike) -> Array:
-        y, width = self.coordinates(y), self.high - self.low
+        y, width = self.coordinates(y), self._window[1] - self._window[0]
         return np.concatenate([(y - self.low) / width, (self.high - y) / width], axis=-1)
+
+    def standard_noise(self, y: Array, dW: Array) -> Array:
+        below, above = distances(self, self.coordinates(y))
+        return np.sqrt(np.maximum(below * above, 0)) * dW
+
+    @cached_property
+    def _window(self) -> tuple[Array, Array]:
+        other_end = np.where(self.high < np.inf, self.high - 1, -0.5)
+        low = np.where(self.low > -np.inf, self.low, other_end)
+        return low, np.where(self.high < np.inf, self.high, low + 1)
+
+
+@attrs.frozen(init=False, repr=False)
+class Product(Domain):
+    """Simplices and boxes side by side. The coordinates are those of each factor in turn."""
+
+    factors: tuple[Simplex | Box, ...]
+
+    def __init__(self, *factors: Domain) -> None:
+        if not factors or not all(isinstance(f, Simplex | Box | Product) for f in factors):
+            raise InputError(
+                f"Product was given {brief(factors)}: each argument must be a Simplex or a Box, "
+                "as in Product(Simplex(2), Box([0], [1]))."
+            )
+        object.__setattr__(self, "factors", tuple(p.factor for f in factors for p in pieces(f)))
+        _require_dim(self.dim)
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.factors))})"
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self.factors)
+
+    @property
+    def center(self) -> Array:
+        return np.concatenate([factor.center for factor in self.factors])
+
+    def margins(self, y: ArrayLike) -> Array:
+        return by_factor(self, lambda factor, own: factor.margins(own), self.coordinates(y))
+
+    def standard_noise(self, y: Array, dW: Array) -> Array:
+        return by_factor(self, lambda f, *own: f.standard_noise(*own), self.coordinates(y), dW)
+
+    def split(self, y: ArrayLike) -> list[Array]:
+        """The coordinates of each factor."""
+        return [self.coordinates(y)[..., piece.coordinates] for piece in pieces(self)]
+
+
+class Piece(NamedTuple):
+    """A factor, and where its coordinates and its margins stand among those of the whole."""
+
+    factor: Simplex | Box
+    coordinates: slice
+    faces: slice
+
+
+def pieces(domain: Domain) -> list[Piece]:
+    found, i, face = [], 0, 0
+    for factor in domain.factors if isinstance(domain, Product) else [cast(Box, domain)]:
+        count = factor.dim + (1 if isinstance(factor, Simplex) else factor.dim)
+        found.append(Piece(factor, slice(i, i + factor.dim), slice(face, face + count)))
+        i, face = i + factor.dim, face + count
+    return found
+
+
+def by_factor(domain: Domain, function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function` of each factor and its share of the arrays (..., K), joined on the last axis."""
+    if not isinstance(domain, Product):
+        return function(domain, *arrays)
+    results = [function(f, *(a[..., own] for a in arrays)) for f, own, _ in pieces(domain)]
+    return np.concatenate(results, axis=-1)
+
+
+def window(domain: Domain) -> Domain:
+    """The domain with each infinite range cut to one of width 1. Its hooks are probed there."""
+    if isinstance(domain, Product):
+        return Product(*map(window, domain.factors))
+    is_cut = isinstance(domain, Box) and np.isinf([domain.low, domain.high]).any()
+    return Box(*cast(Box, domain)._window) if is_cut else domain
+
+
+def bounds(domain: Domain) -> tuple[Array, Array]:
+    """The least and the greatest value of each coordinate."""
+
+    def of(factor: Simplex | Box) -> Array:
+        if isinstance(factor, Box):
+            return np.array([factor.low, factor.high])
+        return np.array([np.zeros(factor.dim), np.ones(factor.dim)])
+
+    low, high = by_factor(domain, of)
+    return low, high
+
+
+def real_faces(domain: Domain) -> Mask:
+    """For each margin, whether it is that of a face, and not of an infinite bound."""
+    return np.isfinite(domain.margins(domain.center))
+
+
+def distances(box: Box, y: Array) -> tuple[Array, Array]:
+    """From the lower bounds and from the upper ones, with 1 in place of an infinite distance."""
+    return np.where(box.low > -np.inf, y - box.low, 1), np.where(box.high < np.inf, box.high - y, 1)
 
 
 def undo_rounding(domain: Domain, points: Array, given: object) -> Array:
     """Points given in less than double precision go back inside, if that rounding put them out."""
     if not isinstance(points, np.ndarray) or not (precision := coarse_precision(given)):
         return points
+    if not isinstance(domain, Simplex) and points.shape[-1:] != (domain.dim,):
+        return points
+    if isinstance(domain, Product):
+        return by_factor(domain, lambda factor, own: undo_rounding(factor, own, given), points)
     if isinstance(domain, Box):
-        if points.shape[-1:] != (domain.dim,):
-            return points
         nearest = np.clip(points, domain.low, domain.high)
         return np.where(np.abs(points - nearest) <= precision * np.abs(nearest), nearest, points)
     # The parts may have been summed in that precision too.

@@ -14,7 +14,7 @@ from diffusions.errors import InputError, brief
 from diffusions.locks import cached_property
 from diffusions.model import points
 from diffusions.model.calls import call
-from diffusions.model.domains import Box, Domain, Simplex
+from diffusions.model.domains import Box, Domain, Product, Simplex, bounds
 from diffusions.symbolic.branches import beside_branches
 from diffusions.symbolic.function import Function
 from diffusions.symbolic.reading import Reading
@@ -34,10 +34,10 @@ class Equation:
     @cached_property
     def domain(self) -> Domain:
         domain = call(self.process, "domain", lambda: self.process.domain)
-        if not isinstance(domain, Simplex | Box):
+        if not isinstance(domain, Simplex | Box | Product):
             raise InputError(
-                f"{type(self.process).__name__}.domain is {brief(domain)}: it must be a property "
-                "that gives a Simplex or a Box."
+                f"{type(self.process).__name__}.domain is {brief(domain)}: it must be a Simplex, "
+                "a Box or a Product, or a property that gives one."
             )
         return domain
 
@@ -157,7 +157,7 @@ class Equation:
 
     def record(self) -> dict[str, Any]:
         """Plain data by which `matches` knows the equation again, later or on another machine."""
-        record: dict[str, Any] = {"center": self.domain.center.tolist()}
+        record: dict[str, Any] = {"center": self.domain.center.tolist(), "bounds": self._bounds}
         if self.is_traced:
             return record | {"graphs": [graph.signature for graph in self.graphs]}
         y = self._inner_and_outer[0]
@@ -165,7 +165,8 @@ class Equation:
 
     def matches(self, record: Mapping[str, Any]) -> bool:
         """Another release or processor may give another graph for the same formulas."""
-        if record["center"] != self.domain.center.tolist():
+        ours = self.domain.center.tolist(), self._bounds
+        if (record["center"], record.get("bounds", self._bounds)) != ours:
             return False
         if "graphs" not in record:
             return _agree(self._values(np.array(record["points"])), np.array(record["values"]))
@@ -176,6 +177,11 @@ class Equation:
             return False
         y = np.vstack([self.test_points, self._beside_thresholds(graphs)])
         return _agree(self._values(y), np.hstack([drift(y), noise(y, self.increments(len(y)))]))
+
+    @property
+    def _bounds(self) -> list[str]:
+        """As text, since JSON has no infinity."""
+        return list(map(str, np.ravel(bounds(self.domain)).tolist()))
 
     def _values(self, y: Array) -> Array:
         with np.errstate(all="ignore"):

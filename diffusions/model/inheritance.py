@@ -10,18 +10,26 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from types import CodeType, FunctionType, MemberDescriptorType, NoneType
 from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 
 from diffusions.errors import DiffusionsError, InvariantNotInherited, NoInvariant, NoTransition
+from diffusions.model.calls import call
 from diffusions.model.equation import Equation
 
 if TYPE_CHECKING:
     from diffusions.model.diffusion import Diffusion
 
-_CLAIMS = ("invariant", "invariant_moments", "transition")
+# Each claim, and those from which it follows by default.
+_CLAIMS = {
+    "invariant": ("invariant_log_density",),
+    "invariant_log_density": ("invariant",),
+    "invariant_moments": ("invariant", "invariant_log_density"),
+    "transition": (),
+}
 _NOISES = ("diffusion", "noise")
 _EQUATION = ("domain", "noise_dim", "drift", *_NOISES)
 
@@ -30,7 +38,7 @@ def install_stand_ins(cls: type, base: type) -> None:
     """`base` is `Diffusion`, whose own hooks hold for any process."""
     for name in _CLAIMS:
         if author_of(cls, name) not in (cls, base) and _has_equation(author_of(cls, name), cls):
-            setattr(cls, name, _Claim(name))
+            setattr(cls, name, _Claim(name, getattr(base, name)))
     latest = min((author_of(cls, name) for name in _NOISES), key=cls.__mro__.index)
     for name in (*_NOISES, "covariance"):
         author = author_of(cls, name)
@@ -101,9 +109,23 @@ def checked_once(process: Diffusion, claim: str) -> Callable[..., Any]:
     return hook.checked(process) if isinstance(hook, _Claim) else getattr(process, claim)
 
 
+class CheckedHook:
+    """`checked_once` as a function of the states, which can be sent to another machine."""
+
+    def __init__(self, process: Diffusion, name: str) -> None:
+        self._given, self._hook = (process, name), checked_once(process, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CheckedHook, self._given
+
+    def __call__(self, y: Any) -> Any:
+        return call(*self._given, self._hook, y)
+
+
 @attrs.frozen(eq=False)
 class _StandIn:
     name: str
+    default: Callable[..., Any]
 
     def __get__(self, process: Diffusion | None, cls: type | None = None) -> Callable[..., Any]:
         return self.call if process is None else partial(self.call, process)
@@ -127,7 +149,7 @@ class _Claim(_StandIn):
     """The inherited claim, if it still holds."""
 
     def chosen(self, process: Diffusion) -> Callable[..., Any]:
-        if self.serves_a_hook(process, "drift", *_NOISES):
+        if self.serves_a_hook(process, "drift", *_NOISES) or self._serves_a_density(process):
             return super().chosen(process)
         return self.checked(process)
 
@@ -137,14 +159,22 @@ class _Claim(_StandIn):
             return inherited
         if self.name == "transition":
             raise NoTransition(reason)
-        raise InvariantNotInherited(reason) if _gives_one(inherited) else NoInvariant(reason)
+        cls = type(process)
+        later = cls.__mro__[: cls.__mro__.index(author_of(cls, self.name))]
+        if any(author_of(cls, source) in later for source in _CLAIMS[self.name]):
+            return partial(self.default, process)
+        is_stated = self.name == "invariant_log_density" or _gives_one(inherited)
+        raise InvariantNotInherited(reason) if is_stated else NoInvariant(reason)
+
+    def _serves_a_density(self, process: Diffusion) -> bool:
+        """A subclass may state its density as the parent's times a factor."""
+        latest = islice(written(process, "invariant_log_density"), 1)
+        return any(is_running(process, hook) for hook in latest)
 
 
 @attrs.frozen(eq=False)
 class _Derived(_StandIn):
     """A form of the noise, worked out from the form that the subclass wrote."""
-
-    default: Callable[..., Any]
 
     def chosen(self, process: Diffusion) -> Callable[..., Any]:
         if self.serves_a_hook(process, *(name for name in _NOISES if name != self.name)):

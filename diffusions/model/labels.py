@@ -7,14 +7,14 @@ import numpy as np
 
 from diffusions.arguments import Array, as_floats
 from diffusions.errors import InputError, brief, warn
-from diffusions.model.domains import Domain, names_in
+from diffusions.model.domains import Domain, Simplex, names_in
 
 
 def in_order_of_names(
     domain: Domain, argument: str, value: Any, given_names: Sequence[str] | None
 ) -> Array:
     """The numbers in `value`, with the parts on the last axis in the order of their names."""
-    names = names_in(domain, given_names)
+    names = names_in(domain, given_names)[: domain.dim + isinstance(domain, Simplex)]
     labels, value = _labelled(value, names)
     numbers, K = as_floats(argument, value), domain.dim
     places = [_place(label, names) for label in labels]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
-from diffusions.errors import InputError, brief
+from diffusions.errors import InputError, NoInvariant, brief
 from diffusions.limits import Need, require_room
 from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, tail_sums
 from diffusions.model.draws import dirichlet
@@ -24,9 +24,12 @@ class Law(ABC):
     def logpdf(self, y: ArrayLike) -> Array:
         """The log of the density at points (..., K): (...,)."""
 
-    @abstractmethod
     def rvs(self, size: int, rng: RandomSource = None) -> Array:
-        """Exact, independent draws: (size, K)."""
+        """Independent draws: (size, K). Without this hook, a run draws them from the density."""
+        raise NoInvariant(
+            f"{type(self).__name__} has no sampler of its own. A process that states it can still "
+            "start from 'invariant'."
+        )
 
 
 @attrs.frozen(init=False)

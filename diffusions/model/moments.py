@@ -23,6 +23,9 @@ class Moments:
 
     mean: Array = attrs.field(converter=_mean, eq=array_key)
     covariance: Array = attrs.field(converter=_covariance, eq=array_key)
+    error: float = attrs.field(default=0.0, kw_only=True, eq=False, repr=False)
+    """If they were found by integration, a bound on the error: over sd_i in a mean, and over
+    sd_i sd_j in a covariance."""
 
     def __attrs_post_init__(self) -> None:
         needed = (*self.mean.shape, self.mean.shape[-1])
@@ -31,3 +34,29 @@ class Moments:
                 f"covariance has shape {self.covariance.shape}: beside a mean of shape "
                 f"{self.mean.shape} it must have shape {needed}."
             )
+
+
+def entries(K: int) -> list[tuple[int, ...]]:
+    """The indices of the means, then of the variances, then of the covariances."""
+    second = [(i, i) for i in range(K)] + [(i, j) for i in range(K) for j in range(i + 1, K)]
+    return [*((i,) for i in range(K)), *second]
+
+
+def moment_values(moments: Moments) -> Array:
+    """In the order of `entries`, on the last axis."""
+    K = moments.mean.shape[-1]
+    i, j = np.transpose(entries(K)[K:])
+    return np.concatenate([moments.mean, moments.covariance[..., i, j]], axis=-1)
+
+
+def moment_scales(covariance: Array) -> Array:
+    """The unit of an error in each: sd_i for a mean, and sd_i sd_j for a covariance."""
+    sd = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    return moment_values(Moments(sd, sd[..., :, None] * sd[..., None, :]))
+
+
+def moment_gaps(stated: Moments, found: Moments) -> Array:
+    """How far apart the two are in each of the `entries`, in the units of `moment_scales`."""
+    values = moment_values(found)
+    scales = moment_scales(found.covariance) + 1e-9 * np.abs(values) + 1e-300
+    return np.abs(moment_values(stated) - values) / scales

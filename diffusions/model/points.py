@@ -1,7 +1,7 @@
 """Points of a domain: those that a caller gives, and those at which hooks are probed."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,26 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array, require_within
 from diffusions.errors import InputError, brief
 from diffusions.limits import Need, require_room
-from diffusions.model.domains import ROUNDING, Box, Domain, Simplex, as_numeric, undo_rounding
+from diffusions.model.domains import (
+    ROUNDING,
+    Box,
+    Domain,
+    Product,
+    Simplex,
+    as_numeric,
+    bounds,
+    by_factor,
+    pieces,
+    real_faces,
+    undo_rounding,
+    window,
+)
 from diffusions.model.labels import in_order_of_names
 
+_Draw: TypeAlias = Callable[[tuple[int, int]], Array]
+
 _NUMBERS_AT_A_TIME = 2**15
-_NEAR = 1e-6
+_NEAR, _FAR = 1e-6, 1e6
 
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
@@ -44,11 +59,36 @@ def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
 def interior_points(domain: Domain, count: int) -> Array:
     """Points in general position, well clear of the faces; the same on every call."""
     rng = np.random.default_rng(0)
-    if isinstance(domain, Box):
-        return domain.low + (domain.high - domain.low) * rng.uniform(0.1, 0.9, (count, domain.dim))
-    weights = rng.uniform(0.2, 1, (count, domain.dim + 1))
-    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
-    return points
+    return _drawn(
+        domain,
+        count,
+        lambda size: rng.uniform(0.1, 0.9, size),
+        lambda size: rng.uniform(0.2, 1, size),
+    )
+
+
+def scattered_points(domain: Domain, count: int) -> Array:
+    """Points all over the inside, many of them near a face; the same on every call."""
+    rng = np.random.default_rng(1)
+    return _drawn(
+        domain,
+        count,
+        lambda size: np.clip(rng.beta(0.5, 0.5, size), 1e-6, 1 - 1e-6),
+        lambda size: rng.gamma(0.5, size=size) + 1e-6,
+    )
+
+
+def _drawn(domain: Domain, count: int, shares: _Draw, weights: _Draw) -> Array:
+    """From shares of a box's widths, and weights of a simplex's parts."""
+
+    def within(factor: Simplex | Box) -> Array:
+        if isinstance(factor, Box):
+            return factor.low + (factor.high - factor.low) * shares((count, factor.dim))
+        parts = weights((count, factor.dim + 1))
+        points: Array = (parts / parts.sum(axis=-1, keepdims=True))[:, :-1]
+        return points
+
+    return by_factor(window(domain), within)
 
 
 def points_inside(
@@ -74,65 +114,86 @@ def points_inside(
         y[part], margins = read_points(domain, name, np.asfortranarray(rows[part]))
         for row in first + np.flatnonzero(np.any(margins < -ROUNDING, axis=-1)):
             which = f"{name}[{row}]" if given.ndim == 2 else name
+            face = np.argmin(domain.margins(y[row]))
+            factor = next(piece.factor for piece in pieces(domain) if face < piece.faces.stop)
             rule = (
                 "no part may be negative, and the coordinates may sum to at most 1"
-                if isinstance(domain, Simplex)
+                if isinstance(factor, Simplex)
                 else "each coordinate must lie between its bounds"
             )
             raise InputError(f"{which} = {brief(y[row])} is outside the domain, {domain}: {rule}.")
     return y if given.ndim == 2 else y[0]
 
 
-def scattered_points(domain: Domain, count: int) -> Array:
-    """Points all over the inside, many of them near a face; the same on every call."""
-    rng = np.random.default_rng(1)
-    if isinstance(domain, Box):
-        shares = np.clip(rng.beta(0.5, 0.5, (count, domain.dim)), 1e-6, 1 - 1e-6)
-        return domain.low + (domain.high - domain.low) * shares
-    weights = rng.gamma(0.5, size=(count, domain.dim + 1)) + 1e-6
-    points: Array = (weights / weights.sum(axis=-1, keepdims=True))[:, :-1]
-    return points
+def face_parts(domain: Domain) -> list[tuple[int, float]]:
+    """For each face, the place of its part among the names, and that part's value on it."""
+    found, last = list[tuple[int, float]](), domain.dim
+    for factor, own, _ in pieces(domain):
+        numbers = range(own.start, own.stop)
+        if isinstance(factor, Box):
+            found += zip([*numbers] * 2, [*factor.low, *factor.high], strict=True)
+        else:
+            found, last = found + [(i, 0) for i in (*numbers, last)], last + 1
+    return found
 
 
-def faces(domain: Domain, count: int) -> Iterator[tuple[tuple[int, float], Array, Array]]:
-    """For each face, its part and bound, points (count, K) on it, and its margin's gradient."""
-    y, K = interior_points(domain, count), domain.dim
-    if isinstance(domain, Box):
-        for bounds, sign in ((domain.low, 1), (domain.high, -1)):
-            for i, unit in enumerate(np.eye(K)):
-                normal = sign * unit / (domain.high - domain.low)
-                yield (i, bounds[i]), np.where(unit, bounds, y), normal
+def faces(domain: Domain, count: int) -> Iterator[tuple[Array, Array]]:
+    """For each face of the window, points (count, K) on it, and the gradient of its margin."""
+    y = interior_points(domain, count)
+    for factor, own, _ in pieces(window(domain)):
+        for on_face, gradient in _faces_of(factor, y[:, own]):
+            points, normal = y.copy(), np.zeros(domain.dim)
+            points[:, own], normal[own] = on_face, gradient
+            yield points, normal
+
+
+def _faces_of(factor: Simplex | Box, y: Array) -> Iterator[tuple[Array, Array]]:
+    if isinstance(factor, Box):
+        for ends, sign in ((factor.low, 1), (factor.high, -1)):
+            for unit in np.eye(factor.dim):
+                yield np.where(unit, ends, y), sign * unit / (factor.high - factor.low)
         return
-    for i, unit in enumerate(np.eye(K + 1)):
-        sums = np.cumsum(domain.margins(y) * (1 - unit), axis=-1)
-        yield (i, 0), exact_parts(sums), unit[:-1] - unit[-1]
+    margins = factor.margins(y)
+    for unit in np.eye(factor.dim + 1):
+        yield exact_parts(np.cumsum(margins * (1 - unit), axis=-1)), unit[:-1] - unit[-1]
 
 
 def onto_face(domain: Domain, y: Array, face: int) -> Array:
     """The points moved onto a face, numbered like the margins, with few coordinates changed."""
-    K = domain.dim
-    if isinstance(domain, Box):
-        return np.where(np.arange(K) == face % K, (domain.low, domain.high)[face // K], y)
-    parts = np.array(domain.margins(y))
+    factor, own, numbers = next(p for p in pieces(window(domain)) if face < p.faces.stop)
+    K, face, y = factor.dim, face - numbers.start, y.copy()
+    if isinstance(factor, Box):
+        y[:, own.start + face % K] = (factor.low, factor.high)[face // K][face % K]
+        return y
+    parts = np.array(factor.margins(y[:, own]))
     parts[:, K - (face == K)] += parts[:, face]
     parts[:, face] = 0
-    return exact_parts(np.cumsum(parts, axis=-1))
+    y[:, own] = exact_parts(np.cumsum(parts, axis=-1))
+    return y
 
 
 def near_corners(domain: Domain, depth: float, most: int = 8) -> Array:
     """Points this share of the way to the center from some corners: of a box, two opposite ones,
     and those next to the lowest.
     """
+    if isinstance(domain, Product):
+        each = [near_corners(factor, depth, most) for factor in domain.factors]
+        return np.hstack([np.resize(y, (max(map(len, each)), y.shape[1])) for y in each])
     corners = np.vstack([np.zeros(domain.dim), np.eye(min(most - 2, domain.dim), domain.dim)])
-    if isinstance(domain, Box):
-        corners = domain.low + (domain.high - domain.low) * np.vstack([corners, 1 + corners[0]])
+    if isinstance(box := window(domain), Box):
+        corners = box.low + (box.high - box.low) * np.vstack([corners, 1 + corners[0]])
     return corners + depth * (domain.center - corners)
 
 
 def near_the_boundary(domain: Domain) -> Array:
-    """A point next to each face and corner, as near as rounding lets a formula be tested."""
-    on_faces = np.concatenate([y for _, y, _ in faces(domain, 1)])
-    inside = on_faces + _NEAR * (domain.center - on_faces)
+    """A point next to each face and corner, as near as rounding lets a formula be tested, and one
+    far out toward each infinite bound.
+    """
+    points, normals = zip(*faces(domain, 1), strict=True)
+    on_faces, is_real = np.concatenate(points), real_faces(domain)[:, None]
+    inside = on_faces + np.where(
+        is_real, _NEAR * (domain.center - on_faces), -_FAR * np.array(normals)
+    )
     return np.concatenate([inside, near_corners(domain, _NEAR, domain.dim + 2)])
 
 
@@ -147,7 +208,10 @@ def exact_parts(sums: Array) -> Array:
 
 
 def from_margins(domain: Domain, margins: Array) -> Array:
-    """The inverse of `Domain.margins`. A point on a face is exactly on it."""
+    """The inverse of `margins`, for a window. A point on a face is exactly on it."""
+    if isinstance(domain, Product):
+        each = [from_margins(factor, margins[..., own]) for factor, _, own in pieces(domain)]
+        return np.concatenate(each, axis=-1)
     shares = margins[..., : domain.dim]
     if isinstance(domain, Box):
         inside = domain.low + widths(domain) * shares
@@ -157,29 +221,36 @@ def from_margins(domain: Domain, margins: Array) -> Array:
 
 def widths(domain: Domain) -> Array:
     """The range of each coordinate."""
-    return domain.high - domain.low if isinstance(domain, Box) else np.ones(domain.dim)
+    low, high = bounds(domain)
+    return high - low
 
 
-def to_cube(domain: Domain, y: Array) -> Array:
-    """Coordinates that each range from 0 to 1 whatever the others are: on a simplex, the sticks."""
-    if not isinstance(domain, Simplex):
-        return domain.margins(y)[..., : domain.dim]
-    R = domain.remainders(y)[..., :-1]
-    # Rounding leaves nothing of a stick that is broken from so small a remainder.
-    return np.divide(y, R, out=np.full_like(R, 0.5), where=R > 1e-6)
+def margin_changes(domain: Domain, y: Array, move: Array) -> Array:
+    """What a move adds to each margin. It is finite at an infinite bound too."""
+    finite = window(domain)
+    return finite.margins(y + move) - finite.margins(y)
 
 
-def from_cube(domain: Domain, v: Array) -> tuple[Array, Array]:
-    """The inverse of `to_cube`, and the log of the factor by which it changes volumes."""
-    if isinstance(domain, Box):
-        width = domain.high - domain.low
-        return domain.low + width * v, np.full(v.shape[:-1], np.log(width).sum())
-    R = np.cumprod(np.concatenate([np.ones_like(v[..., :1]), 1 - v[..., :-1]], axis=-1), axis=-1)
-    return v * R, np.log(R).sum(axis=-1)
+def safe_span(domain: Domain, y: Array, direction: Array) -> Array:
+    """How many times the direction can be added or taken away, with y still inside: (..., 1).
+
+    Toward an infinite bound, the limit is about the size of y.
+    """
+    size = np.abs(direction / widths(window(domain))).max(axis=-1, keepdims=True)
+    size, margins = np.where(size > 0, size, 1), window(domain).margins(y)
+    margins = np.where(real_faces(domain), margins, 1 + np.abs(margins))
+    speed = np.abs(margin_changes(domain, domain.center, direction / size)) / margins
+    span: Array = 1 / (size * np.maximum(speed.max(axis=-1, keepdims=True), 1e-30))
+    return span
 
 
 def room(domain: Domain, y: Array) -> Array:
     """How far each coordinate can move either way and stay inside: (..., K)."""
-    if isinstance(domain, Box):
-        return np.minimum(y - domain.low, domain.high - y)
-    return np.minimum(y, domain.margins(y)[..., -1:])
+
+    def within(factor: Simplex | Box, y: Array) -> Array:
+        if isinstance(factor, Box):
+            nearest = np.minimum(y - factor.low, factor.high - y)
+            return np.where(nearest < np.inf, nearest, 1 + np.abs(y))
+        return np.minimum(y, factor.margins(y)[..., -1:])
+
+    return by_factor(domain, within, y)

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 
 from diffusions.arguments import Array, as_count
 from diffusions.errors import InputError, printable, unknown
-from diffusions.harness.estimates import entries, moment_scales, moment_terms, moment_values
+from diffusions.harness.estimates import moment_terms
 from diffusions.harness.reports import Report
 from diffusions.model.domains import Simplex
-from diffusions.model.moments import Moments
+from diffusions.model.moments import Moments, entries, moment_scales, moment_values
 from diffusions.results.record import final_states
 from diffusions.results.run import Run
 

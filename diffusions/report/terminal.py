@@ -10,11 +10,11 @@ from rich.text import Text
 
 from diffusions import registry
 from diffusions.errors import printable
-from diffusions.harness.estimates import moment_names, moment_values
+from diffusions.harness.estimates import moment_names
 from diffusions.harness.findings import FALSE_ALARM_RATE, STEP_ALLOWANCE, Verdict
 from diffusions.harness.reports import Comparison, Report
 from diffusions.harness.settings import Settings
-from diffusions.model.moments import Moments
+from diffusions.model.moments import Moments, moment_values
 from diffusions.report.data import absorbed_shares
 from diffusions.results.run import Run
 

@@ -35,7 +35,7 @@ class Record:
     times: Array
     """(T,)."""
     names: tuple[str, ...]
-    """Of the coordinates, and on a simplex of the last part too."""
+    """Of the coordinates, and after those of the last part of each simplex."""
     mean: Array
     """(T, K)."""
     covariance: Array
@@ -50,7 +50,7 @@ class Record:
     paths: Array | None
     """(T, particles, K) with `keep_paths=True`, else None."""
     lost_at: Array | None
-    """When each part was lost for good: (particles, K + 1), infinite if it was not. In a box, when
+    """When each part was lost for good: (particles, names), infinite if it was not. In a box, when
     each coordinate stuck at its lower bound. None if no face absorbs."""
     fixed_at: Array | None
     """Likewise, when it became the only part left, or stuck at its upper bound."""

@@ -1,71 +1,71 @@
-"""A hook's values with its first and second derivatives."""
+"""The first and second derivatives of a function of the states, along given directions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.locks import cached_property
 from diffusions.symbolic.derivatives import derivative
-from diffusions.symbolic.function import Function, require_agreement, trace
-from diffusions.symbolic.graph import Untraceable
+from diffusions.symbolic.function import Function
+from diffusions.symbolic.reading import Reading
 
 # Sixth-order central differences, over steps of this share of the room around a point.
-_SHARE_OF_ROOM = 0.005
+_SHARE_OF_ROOM = 0.01
 _FIRST = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 _SECOND = np.array([2, -27, 270, -490, 270, -27, 2]) / 180
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Jet:
-    """For n points: (n, ...), (n, K, ...) and (n, K, K, ...). `exact` if not by differences."""
+    """Its methods take the states, directions, and the function's other arguments, which all
+    broadcast. They give (..., outputs). With no graph, they take differences.
+    """
 
-    value: Array
-    gradient: Array
-    hessian: Array
-    exact: bool
+    reading: Reading
+    span: Callable[[Array, Array], Array]
+    """How many times a direction can be added to a state, with the function still smooth."""
+
+    @property
+    def is_exact(self) -> bool:
+        return self.reading.graph is not None
+
+    def first(self, y: Array, u: Array, *others: Array) -> Array:
+        y, u, *rest = _spread(y, u, *others)
+        if self.is_exact:
+            return self._graphs[0](y, u, *rest)  # type: ignore[no-any-return]
+        h = _SHARE_OF_ROOM * self.span(y, u)
+        return self._combined(_FIRST, y, h * u, rest) / h
+
+    def second(self, y: Array, u: Array, v: Array, *others: Array) -> Array:
+        y, u, v, *rest = _spread(y, u, v, *others)
+        if self.is_exact:
+            return self._graphs[1](y, u, v, *rest)  # type: ignore[no-any-return]
+        h, k = (_SHARE_OF_ROOM / 2 * self.span(y, direction) for direction in (u, v))
+        along, across = (self._combined(_SECOND, y, h * u + s * k * v, rest) for s in (1, -1))
+        return (along - across) / (4 * h * k)
+
+    @cached_property
+    def _graphs(self) -> tuple[Function, Function]:
+        """The directions are variables too, so that one graph serves them all."""
+        assert self.reading.graph is not None
+        function = self.reading.graph.for_algebra()
+        x, *others = function.inputs
+        u, v = ([x[0].graph.variable() for _ in x] for _ in range(2))
+        first = derivative(function.outputs, zip(x, u, strict=True))
+        second = derivative(first, zip(x, v, strict=True))
+        return Function([x, u, *others], first), Function([x, u, v, *others], second)
+
+    def _combined(self, weights: Array, y: Array, step: Array, others: list[Array]) -> Array:
+        total: Any = 0
+        for k, weight in enumerate(weights, start=-3):
+            rows = (a.reshape(-1, a.shape[-1]) for a in (y + k * step, *others))
+            total = total + weight * self.reading.function(*rows)
+        return np.reshape(total, (*y.shape[:-1], -1))
 
 
-def jet(hook: Callable[[Array], Array], y: Array, room: Array) -> Jet:
-    """`room` (n, K) says how far each coordinate can move with the hook still smooth."""
-    value = np.asarray(hook(y))
-    try:
-        gradient, hessian = _traced(hook, y, value)
-        exact = True
-    except Untraceable:
-        gradient, hessian = _differenced(hook, y, _SHARE_OF_ROOM * room)
-        exact = False
-    n, K = y.shape
-    shape = value.shape[1:]
-    return Jet(value, gradient.reshape(n, K, *shape), hessian.reshape(n, K, K, *shape), exact)
-
-
-def _traced(hook: Callable[[Array], Array], y: Array, value: Array) -> tuple[Array, Array]:
-    n, K = y.shape
-    function = trace(hook, K).for_algebra()
-    require_agreement(function(y).reshape(value.shape), value)
-    # The two directions are variables too, so that one graph serves every pair of them.
-    (x,) = function.inputs
-    u, v = ([x[0].graph.variable() for _ in x] for _ in range(2))
-    first = derivative(function.outputs, zip(x, u, strict=True))
-    second = derivative(first, zip(x, v, strict=True))
-    units = np.eye(K)
-    gradient = Function([x, u], first)(np.broadcast_to(y[:, None], (n, K, K)), units)
-    points = np.broadcast_to(y[:, None, None], (n, K, K, K))
-    return gradient, Function([x, u, v], second)(points, units[:, None], units)
-
-
-def _differenced(hook: Callable[[Array], Array], y: Array, h: Array) -> tuple[Array, Array]:
-    n, K = y.shape
-    steps = h[:, :, None] * np.eye(K)
-    both = steps[:, :, None] + steps[:, None]
-    first, second = np.zeros(1), np.zeros(1)
-    for k, first_weight, second_weight in zip(range(-3, 4), _FIRST, _SECOND, strict=True):
-        values = np.reshape(hook((y[:, None, None] + k * both).reshape(-1, K)), (n, K, K, -1))
-        first, second = first + first_weight * values, second + second_weight * values
-    # Entry (i, j) is along step i plus step j, so entry (i, i) is along twice step i.
-    own = np.einsum("niip->nip", second) / 4
-    hessian = (second - own[:, :, None] - own[:, None]) / (2 * h[:, :, None] * h[:, None])[
-        ..., None
-    ]
-    return np.einsum("niip->nip", first) / (2 * h[..., None]), hessian
+def _spread(*arrays: Array) -> list[Array]:
+    outer = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    return [np.broadcast_to(array, (*outer, array.shape[-1])) for array in arrays]

@@ -63,12 +63,12 @@ class Reading:
         if self._traced is None:
             return self._refusal or "the states of other particles"
         try:
-            require_agreement(self._traced(*self.samples), self.values.astype(float))
+            require_agreement(self._traced(*self.samples), _as_rows(self.values))
             if self._traced.inputs[0][0].graph.was_unwrapped:
                 # Such as np.nan_to_num, which does nothing there, and matters only on a face.
                 on_faces = _at(self.samples, self.extremes(0))
                 require_agreement(
-                    self._traced(*on_faces), _called(self.function, on_faces).astype(float)
+                    self._traced(*on_faces), _as_rows(_called(self.function, on_faces))
                 )
         except Untraceable as refusal:
             return str(refusal)
@@ -130,6 +130,10 @@ def _probe(
             if not np.allclose(again, direct, rtol=0, atol=1e-5 * size, equal_nan=True):
                 return True
     return False
+
+
+def _as_rows(values: Array) -> Array:
+    return np.atleast_1d(values).astype(float).reshape(len(np.atleast_1d(values)), -1)
 
 
 def _at(samples: Sequence[Array | float], y: Array) -> list[Array | float]:

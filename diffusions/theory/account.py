@@ -4,6 +4,7 @@ Integrators, the engine, fitting and the harness ask here, and none of them prob
 fact of its own. An account is of the process as it is now: each run begins with a new one.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import partial
@@ -13,30 +14,50 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import DiffusionsError, InputError, NoInvariant, NoTransition, brief
+from diffusions.errors import (
+    DiffusionsError,
+    DiffusionsWarning,
+    InputError,
+    NoInvariant,
+    NoTransition,
+    brief,
+)
 from diffusions.locks import cached_property
-from diffusions.model.calls import call, call_hook
+from diffusions.model.calls import Hook, call, call_hook
+from diffusions.model.density.law import DensityLaw, one_to_a_point
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import names_in
 from diffusions.model.equation import Equation
-from diffusions.model.inheritance import checked_once, written
+from diffusions.model.inheritance import CheckedHook, checked_once, written
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
 from diffusions.model.points import interior_points
-from diffusions.theory.faces import Face, absorbing_faces, examine_faces
+from diffusions.model.stated import as_law, has_draws, integrated, moments_of
+from diffusions.theory.faces import (
+    Face,
+    absorbing_faces,
+    examine_faces,
+    is_crossed,
+    repelling_faces,
+)
 from diffusions.theory.moment_equations import MomentEquations, NotClosed
-from diffusions.theory.noise import NoiseForm, noise_form
+from diffusions.theory.noise import NoiseForm, noise_forms
+from diffusions.theory.potential import derived_law
 from diffusions.theory.rates import Rates
 
 Fact = TypeVar("Fact")
 
-_TYPICAL_POINTS = 4000
+_TYPICAL_POINTS, _LARGEST_DERIVED_DIM = 4000, 6
+# In standard deviations.
+_CLEAR_OF_A_LEAK = 6
 _being_asked: ContextVar["Account | None"] = ContextVar("account", default=None)
 
 
 @attrs.frozen(eq=False, slots=False)
 class Account(Equation):
     given_names: Sequence[str] | None = None
+    integrates: bool = True
+    """If False, it knows no law or moments that would take the integration of a density."""
     _reasons: dict[str, DiffusionsError] = attrs.field(init=False, factory=dict)
 
     def __attrs_post_init__(self) -> None:
@@ -97,8 +118,54 @@ class Account(Equation):
     # What the process states. Each is None where it does not hold, and `why_no` has the reason.
 
     @cached_property
+    def log_density(self) -> Callable[[Array], Array] | None:
+        """Up to a constant. Unlike the law, it takes no integration, and so serves any K."""
+
+        def tried() -> Callable[[Array], Array]:
+            if self._states_a_density:
+                hook = one_to_a_point(CheckedHook(self.process, "invariant_log_density"))
+                with np.errstate(all="ignore"):
+                    hook(self.samples)
+                return hook
+            if self.stated_law is None:
+                raise self.why_no("stated law")
+            return one_to_a_point(Hook(self.stated_law, "logpdf"))
+
+        return self._unless(NoInvariant, "log density", tried)
+
+    @cached_property
+    def stated_law(self) -> Law | None:
+        """It may lack a sampler."""
+
+        def stated() -> Law:
+            if self._states_a_density and not self.integrates:
+                raise NoInvariant
+            return as_law(call_hook(self.process, "invariant"), self.domain)
+
+        return self._unless(NoInvariant, "stated law", stated)
+
+    @cached_property
+    def law(self) -> Law | None:
+        def completed() -> Law:
+            if (law := self.stated_law) is None:
+                raise self.why_no("stated law")
+            if not (self.integrates or has_draws(law)):
+                raise NoInvariant
+            return law if has_draws(law) else integrated(law, self.domain)
+
+        return self._unless(NoInvariant, "law", completed)
+
+    @cached_property
     def moments(self) -> Moments | None:
-        stated = partial(call_hook, self.process, "invariant_moments")
+        def stated() -> Moments:
+            if any(written(self.process, "invariant_moments")):
+                if self._states_a_density and not self.integrates:
+                    raise NoInvariant
+                return call_hook(self.process, "invariant_moments")  # type: ignore[no-any-return]
+            if self.law is None or not self.integrates:
+                raise self._reasons.get("law", NoInvariant())
+            return moments_of(self.law, self.domain)
+
         moments = self._unless(NoInvariant, "moments", stated)
         is_sound = isinstance(moments, Moments) and moments.mean.shape == (self.dim,)
         if not is_sound and "moments" not in self._reasons:
@@ -108,9 +175,9 @@ class Account(Equation):
             )
         return moments
 
-    @cached_property
-    def law(self) -> Law | None:
-        return self._unless(NoInvariant, "law", partial(call_hook, self.process, "invariant"))
+    @property
+    def _states_a_density(self) -> bool:
+        return any(written(self.process, "invariant_log_density"))
 
     @cached_property
     def transition(self) -> Callable[[Array, float, np.random.Generator], Array] | None:
@@ -143,8 +210,9 @@ class Account(Equation):
     # What follows from the drift and the noise.
 
     @cached_property
-    def noise_form(self) -> NoiseForm:
-        return noise_form(self)
+    def noise_forms(self) -> list[NoiseForm]:
+        """For each factor of the domain."""
+        return noise_forms(self)
 
     @cached_property
     def faces(self) -> list[Face]:
@@ -157,17 +225,71 @@ class Account(Equation):
         return absorbing_faces(self)
 
     @cached_property
+    def repelling(self) -> tuple[int, ...]:
+        """The numbers of the faces on which the drift is infinite, and inward. Cheap at any K."""
+        return repelling_faces(self)
+
+    @cached_property
+    def has_noise_across(self) -> bool:
+        """At any face. Cheap at any K."""
+        return is_crossed(self, lambda y: self.noise(y, self.increments(len(y))), both_ways=True)
+
+    @cached_property
+    def leaks(self) -> list[Face]:
+        """The faces that paths cross, unless the boundary rule stops them."""
+        may_leak = self.has_noise_across or is_crossed(self, self.drift, both_ways=False)
+        return [face for face in self.faces if face.leaks] if may_leak else []
+
+    def leak_near(self, moments: Moments) -> Face | None:
+        """One that is too near these moments, at any time, for their equations to hold."""
+        margins = self.domain.margins(moments.mean)
+        for face in self.leaks:
+            sd = np.sqrt(np.abs(moments.covariance @ face.normal @ face.normal))
+            if np.any(margins[..., face.number] < _CLEAR_OF_A_LEAK * sd):
+                return face
+        return None
+
+    @cached_property
+    def derived(self) -> DensityLaw | None:
+        """The invariant that the drift and the noise give, whatever the process states."""
+
+        def derive() -> DensityLaw:
+            if not self.integrates or self.dim > _LARGEST_DERIVED_DIM:
+                raise NoInvariant(f"A check derives an invariant up to K = {_LARGEST_DERIVED_DIM}.")
+            with warnings.catch_warnings(action="ignore", category=DiffusionsWarning):
+                return derived_law(self)  # Those who ask here allow for its error.
+
+        return self._unless(NoInvariant, "derived", derive)
+
+    @cached_property
+    def _closed_limit(self) -> Moments | None:
+        limit = None if self.equations is None else self.equations.limit()
+        return None if limit is None or self.leak_near(limit) else limit
+
+    def implied_moments(self) -> Moments:
+        """In the long run, from the closed equations or else from the derived invariant."""
+        if self._closed_limit is not None:
+            return self._closed_limit
+        if self.derived is None:
+            raise self.why_no("derived")
+        return self.derived.moments()
+
+    @cached_property
     def rates(self) -> Rates:
-        return Rates.of(self, self.typical_points)
+        return Rates.of(self, self.typical_points, self.integrates and bool(self.leaks))
 
     @cached_property
     def typical_points(self) -> Array:
         """States like those of a long run, strictly inside the domain; the same on every call."""
         domain, rng = self.domain, np.random.default_rng(0)
-        if self.law is not None:
-            y = np.asarray(call_hook(self.law, "rvs", _TYPICAL_POINTS, rng=rng))
-        elif self.moments is not None:
-            mean, covariance = self.moments.mean, self.moments.covariance
+        law, moments = self.law, None if self.law is not None else self.moments
+        if law is None and self.integrates:
+            moments = moments or self._closed_limit
+            law = None if self._closed_limit else self.derived
+        if law is not None:
+            y = np.asarray(call_hook(law, "rvs", _TYPICAL_POINTS, rng=rng))
+        elif moments is not None:
+            mean, covariance = moments.mean, moments.covariance
             y = rng.multivariate_normal(mean, covariance, _TYPICAL_POINTS, check_valid="ignore")
         else:
             y = np.empty((0, domain.dim))

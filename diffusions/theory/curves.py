@@ -9,13 +9,15 @@ from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import Moments
 from diffusions.model.points import points_inside
 from diffusions.theory.account import Account
+from diffusions.theory.moment_equations import NotClosed
 
 
 def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> Moments:
     """The exact `.mean` (T, K) and `.covariance` (T, K, K) at each of the times.
 
     `start` is a point, rows of points of which one is picked at random, or "invariant". The drift
-    must be affine and the covariance B quadratic in y; otherwise this raises an `InputError`.
+    must be affine and the covariance B quadratic in y, and no mirror may be near. Otherwise this
+    raises an `InputError`.
     """
     account, times = Account.of(process), np.atleast_1d(as_array("times", times))
     if times.ndim != 1 or np.any(times < 0):
@@ -26,7 +28,15 @@ def moments_at(process: Diffusion, start: ArrayLike | str, times: ArrayLike) -> 
 def exact_curves(account: Account, start: ArrayLike | str, times: Array) -> Moments:
     if account.equations is None:
         raise account.why_no("equations")
-    return account.equations.solve(_starting_moments(account, start), times)
+    first = _starting_moments(account, start)
+    if account.leaks:
+        on_the_way = np.append(0, times.max() * 2.0 ** np.arange(-20, 0.1, 0.5))
+        if face := account.leak_near(account.equations.solve(first, on_the_way)):
+            raise NotClosed(
+                f"The moment equations of {type(account.process).__name__} do not close: its paths "
+                f"come near the face {face.name}, where only the boundary rule keeps them inside."
+            )
+    return account.equations.solve(first, times)
 
 
 def _starting_moments(account: Account, start: ArrayLike | str) -> Moments:

@@ -1,19 +1,24 @@
 """What a process does at the faces of its domain."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
+from functools import lru_cache
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusions.arguments import Array, Mask
+from diffusions.model.domains import Domain, real_faces, window
 from diffusions.model.equation import Equation
-from diffusions.model.points import faces, near_corners, onto_face
+from diffusions.model.points import face_parts, faces, near_corners, onto_face
 
 _POINTS_ON_A_FACE, _MOST_POINTS_ON_A_FACE = 8, 128
 # Shares of the way from a face to the center. The first two show how the variance vanishes.
 _NEAR, _NEARER, _INSIDE = 1e-6, 1e-8, 0.5
 _POWER_TOLERANCE = 0.03
+TOLERANCE = 1e-9
+"""The share of its size inside, up to which the noise or the drift across a face counts as 0."""
 
 
 class Kind(Enum):
@@ -29,50 +34,86 @@ class Kind(Enum):
     """It does not vanish. Paths cross the face, unless a mirror or a steep drift stops them."""
     OTHER = auto()
     """Like another power of x, or not alike all along the face."""
+    ABSENT = auto()
+    """The bound is infinite."""
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class Face:
     """The worst over some points of a face. Drift and noise are shares of their sizes inside."""
 
+    number: int
     name: str
-    noise_across: float
-    drift_inward: float
-    shape: float
-    """At a distance x the density goes like x^(shape - 1)."""
+    normal: Array
+    """The gradient of its margin."""
     kind: Kind
     kinds: Mapping[int, Kind]
     """Of the own variance of each coordinate that moves across the face."""
+    noise_across: float = 0.0
+    drift_inward: float = 0.0
+    shape: float = np.inf
+    """Where the variance is like x, the density at a distance x goes like x^(shape - 1)."""
+    is_steep: bool = False
+    """Whether a drift like c / x, with 2 c at least the variance across, keeps paths away."""
 
     @property
     def is_reachable(self) -> bool:
         """Feller's test."""
         return self.shape < 1 - 1e-4
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the noise takes paths across, so that a mirror is needed."""
+        return self.noise_across > TOLERANCE and not self.is_steep
+
+    @property
+    def leaks(self) -> bool:
+        return self.is_open or self.drift_inward < -TOLERANCE
+
+    def is_near(self, margins: Array) -> bool:
+        """Whether any of these states is within their standard deviation of it."""
+        own = margins[:, self.number]
+        return bool(own.min() <= own.std())
+
 
 def examine_faces(equation: Equation, names: tuple[str, ...]) -> list[Face]:
     domain, found = equation.domain, []
-    for number, ((i, bound), y, normal) in enumerate(faces(domain, _POINTS_ON_A_FACE)):
+    is_real, repelling = real_faces(domain), repelling_faces(equation)
+    for number, ((i, bound), (y, normal)) in enumerate(
+        zip(face_parts(domain), faces(domain, _POINTS_ON_A_FACE), strict=True)
+    ):
+        name, moving = f"{names[i]} = {bound:g}", np.flatnonzero(normal)
+        if not is_real[number]:
+            found.append(Face(number, name, normal, Kind.ABSENT, {i: Kind.ABSENT}))
+            continue
         more = onto_face(domain, equation.threshold_points[: 4 * _POINTS_ON_A_FACE], number)
         # Where two faces meet, the variance vanishes for both.
         y = np.vstack([y, more[np.sum(domain.margins(more) < 1e-3, axis=-1) == 1]])
-        depths = (0, _NEARER, _NEAR, _INSIDE)
+        depths, height = (0, _NEARER, _NEAR, _INSIDE), (domain.center - y) @ normal
         layers = np.concatenate([y + depth * (domain.center - y) for depth in depths])
         with np.errstate(all="ignore"):
-            inward = (equation.drift(layers) @ normal).reshape(len(depths), -1)
+            inward = _inward(equation, layers, normal).reshape(len(depths), -1)
             sigma = equation.sigma(layers).reshape(len(depths), len(y), domain.dim, -1)
             across, own = np.sum((normal @ sigma) ** 2, axis=-1), np.sum(sigma**2, axis=-1)
-            slope = (across[2] - across[0]) / (_NEAR * (domain.center - y) @ normal)
+            is_steep = np.all(2 * inward[1] * _NEARER * height >= 0.999 * across[1])
+            if number in repelling:
+                inward[:-1] = np.abs(inward[-1]) + across[-1]
+            slope = (across[2] - across[0]) / (_NEAR * height)
             shape = np.where(slope > 1e-5 * across[-1], 2 * inward[0] / slope, np.inf)
-            kinds = {int(k): _kind(own[2, :, k], own[1, :, k]) for k in np.flatnonzero(normal)}
+            kinds = {int(k): _kind(own[2, :, k], own[1, :, k]) for k in moving}
             kind = _kind(across[2], across[1])
         size = np.abs(inward).max() + across[-1].max() or 1
         noise, drift = across[0].max() / (across.max() or 1), inward[0].min() / size
-        least = np.inf if kind in (Kind.FAST, Kind.SILENT) else float(shape.min())
-        found.append(
-            Face(f"{names[i]} = {bound:g}", float(noise), float(drift), least, kind, kinds)
-        )
+        has_shape = kind not in (Kind.FAST, Kind.SILENT, Kind.OPEN) and number not in repelling
+        least = float(shape.min()) if has_shape else np.inf
+        worst = (float(noise), float(drift), least, bool(is_steep and kind is Kind.OPEN))
+        found.append(Face(number, name, normal, kind, kinds, *worst))
     return found
+
+
+def _inward(equation: Equation, y: Array, normal: Array) -> Array:
+    """An infinite drift along the face must not spoil that across it."""
+    return np.where(normal != 0, equation.drift(y) * normal, 0).sum(axis=-1)  # type: ignore[no-any-return]
 
 
 def _kind(near: Array, nearer: Array) -> Kind:
@@ -90,14 +131,48 @@ def _kind(near: Array, nearer: Array) -> Kind:
 
 def absorbing_faces(equation: Equation) -> tuple[int, ...]:
     domain = equation.domain
-    _, points, normals = map(np.array, zip(*faces(domain, 1 + 64 // domain.dim), strict=True))
+    numbers, points, normals = _on_real_faces(domain)
     still = np.flatnonzero(_stay(equation, points, normals))
     # A threshold, seen or not, may open a part of the face.
     if still.size and domain.dim > 1 and (not equation.is_traced or equation.threshold_points.size):
-        y = equation.test_points[:_MOST_POINTS_ON_A_FACE]
-        points = np.array([onto_face(domain, y, face) for face in still.tolist()])
+        y = equation.test_points[window(domain).contains(equation.test_points)]
+        y = y[:_MOST_POINTS_ON_A_FACE]
+        points = np.array([onto_face(domain, y, face) for face in numbers[still].tolist()])
         still = still[_stay(equation, points, normals[still])]
-    return tuple(still.tolist())
+    return tuple(numbers[still].tolist())
+
+
+def is_crossed(equation: Equation, move: Callable[[Array], Array], both_ways: bool) -> bool:
+    """Whether a move takes some states across a face. Cheap at any K."""
+    numbers, points, normals = _on_real_faces(equation.domain)
+    y = np.vstack([points.reshape(-1, equation.dim), equation.samples])
+    with np.errstate(all="ignore"):
+        on_faces, inside = np.split(move(y), [-len(equation.samples)])
+        inward = np.einsum("fni,fi->fn", on_faces.reshape(points.shape), normals)
+    sizes = np.abs(normals) @ np.abs(inside).max(axis=0)
+    return bool(numbers.size and np.any(1e-6 * sizes < (abs(inward) if both_ways else -inward).T))
+
+
+def repelling_faces(equation: Equation) -> tuple[int, ...]:
+    domain, found = equation.domain, []
+    numbers, points, normals = _on_real_faces(domain)
+    with np.errstate(all="ignore"):
+        drifts = equation.drift(points.reshape(-1, domain.dim)) if numbers.size else points
+        for i in np.flatnonzero(~np.isfinite(drifts).reshape(points.shape).all(axis=(1, 2))):
+            near, nearer = (
+                _inward(equation, points[i] + depth * (domain.center - points[i]), normals[i])
+                for depth in (_NEAR, _NEARER)
+            )
+            found += [int(numbers[i])] * bool(np.all((near > 0) & (nearer > 5 * near)))
+    return tuple(found)
+
+
+@lru_cache(maxsize=1)
+def _on_real_faces(domain: Domain) -> tuple[NDArray[np.intp], Array, Array]:
+    """Their numbers, points (faces, n, K), and the gradients of their margins."""
+    points, normals = map(np.array, zip(*faces(domain, 1 + 64 // domain.dim), strict=True))
+    numbers = np.flatnonzero(real_faces(domain))
+    return numbers, points[numbers], normals[numbers]
 
 
 def _stay(equation: Equation, points: Array, normals: Array) -> Mask:
@@ -115,5 +190,6 @@ def _stay(equation: Equation, points: Array, normals: Array) -> Mask:
                     y if state is None else np.vstack([y, np.tile(state, (20 * len(y), 1))])
                 )
                 terms = moves[: len(y)].reshape(points[stay].shape) * normals[stay, None]
-                stay[stay] = np.all(np.abs(terms.sum(-1)) <= 1e-12 * np.abs(terms).sum(-1), axis=-1)
+                across, size = np.abs(terms.sum(-1)), np.abs(terms).sum(-1)
+                stay[stay] = np.all((across <= 1e-12 * size) & (size < np.inf), axis=-1)
     return stay

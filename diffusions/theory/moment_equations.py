@@ -8,9 +8,10 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError
-from diffusions.model.domains import Box
+from diffusions.model.domains import window
 from diffusions.model.equation import Equation
 from diffusions.model.moments import Moments
+from diffusions.model.points import room, widths
 
 # The equations have about K^2 / 2 unknowns, and their matrix is dense.
 _LARGEST_DIM = 60
@@ -40,7 +41,7 @@ class MomentEquations:
         if equation.mixes_particles:
             raise NotClosed(f"The moment equations of {name} do not close: its particles interact.")
         origin = domain.center
-        h = 0.4 * (origin - domain.low if isinstance(domain, Box) else origin)
+        h = 0.4 * room(window(domain), origin)
         steps = np.diag(h)
         # Differences of a quadratic are exact, however long the steps.
         a0, B0 = equation.drift(origin[None])[0], equation.covariance(origin[None])[0]
@@ -52,12 +53,19 @@ class MomentEquations:
 
         y = equation.test_points
         equations = cls(origin, a0, a1, B0, B1, B2)
-        for rule, found, fitted in (
-            ("drift is not affine", equation.drift(y), equations.drift(y)),
-            ("covariance B is not quadratic", equation.covariance(y), equations.covariance(y)),
+        # Far out toward an infinite bound, values and their rounding grow.
+        reach = np.maximum(np.max(np.abs(y - origin) / widths(window(domain)), axis=-1), 1)
+        for degree, rule, hook, fitted in (
+            (1, "drift is not affine", equation.drift, equations.drift),
+            (2, "covariance B is not quadratic", equation.covariance, equations.covariance),
         ):
-            size = np.abs(found).max(axis=0)
-            if not np.all(np.abs(found - fitted) <= 1e-8 * size + 1e-10 * size.max()):
+            with np.errstate(all="ignore"):
+                found, expected = (
+                    f(y).reshape(len(y), -1).T / reach**degree for f in (hook, fitted)
+                )
+                size = np.abs(found).max(axis=-1, keepdims=True)
+                misfit = np.abs(found - expected) - 1e-8 * size - 1e-10 * size.max()
+            if not np.all(misfit <= 0):
                 raise NotClosed(f"The moment equations of {name} do not close: its {rule} in y.")
         return equations
 
@@ -81,7 +89,7 @@ class MomentEquations:
             states[i] = state = propagator(float(f"{times[i] - now:.13g}")) @ state
             now = times[i]
         x, second = states[:, 1 : K + 1], self._unpacked(states[:, K + 1 :])
-        return Moments(start.mean + x, second - x[:, :, None] * x[:, None])
+        return Moments(start.mean + x, second - x[:, :, None] * x[:, None], error=start.error)
 
     def limit(self) -> Moments | None:
         """The moments in the long run, if they forget the start."""
@@ -91,7 +99,10 @@ class MomentEquations:
         K, mean = len(self.origin), self.origin - np.linalg.solve(self.a1.T, self.a0)
         rows = self._generator(mean)[K + 1 :]
         at_rest = np.linalg.solve(rows[:, K + 1 :], -rows[:, 0]).astype(float)
-        return Moments(mean, self._unpacked(at_rest))
+        covariance = self._unpacked(at_rest)
+        # Toward an infinite bound the variance may grow for ever, and its fixed point is negative.
+        is_sound = np.diag(covariance).min() >= -1e-12 * np.abs(covariance).max() - 1e-15
+        return Moments(mean, covariance) if is_sound else None
 
     def _generator(self, about: Array) -> Array:
         """The matrix of the linear equations for 1, E[x] and the upper triangle of E[x x^T].

@@ -6,7 +6,7 @@ from operator import or_
 
 import numpy as np
 
-from diffusions.model.domains import Simplex
+from diffusions.model.domains import Simplex, pieces
 from diffusions.model.equation import Equation
 from diffusions.symbolic.function import Function
 from diffusions.symbolic.noises import supports_of
@@ -22,21 +22,33 @@ class NoiseForm(Enum):
     GENERAL = auto()
 
 
-def noise_form(equation: Equation) -> NoiseForm:
-    graph, K = equation.readings["noise"].graph, equation.dim
+def noise_forms(equation: Equation) -> list[NoiseForm]:
+    """A factor whose noise is correlated with that of another has a general one."""
+    graph, K, factors = equation.readings["noise"].graph, equation.dim, pieces(equation.domain)
     if K == 1 or (graph is not None and _shares_no_noise(graph.for_algebra())):
-        return NoiseForm.DIAGONAL
+        return [NoiseForm.DIAGONAL] * len(factors)
     # Terms may cancel, which only their values show.
-    forms = {NoiseForm.DIAGONAL: True, NoiseForm.MULTINOMIAL: isinstance(equation.domain, Simplex)}
+    forms = [
+        {NoiseForm.DIAGONAL: True, NoiseForm.MULTINOMIAL: isinstance(piece.factor, Simplex)}
+        for piece in factors
+    ]
     points = equation.test_points
     for y in np.array_split(points, min(len(points), 1 + len(points) * K**2 // _NUMBERS_AT_A_TIME)):
         with np.errstate(all="ignore"):
-            B, shape = equation.covariance(y), y[:, :, None] * (np.eye(K) - y[:, None])
-            speed = np.einsum("nii->n", B) / np.einsum("nii->n", shape)
-        tolerance = 1e-7 * np.abs(B).max(axis=(1, 2), keepdims=True)
-        for form, fitted in zip(forms, (B * np.eye(K), speed[:, None, None] * shape), strict=True):
-            forms[form] &= not np.any(np.abs(B - fitted) > tolerance)
-    return next((form for form, holds in forms.items() if holds), NoiseForm.GENERAL)
+            whole = equation.covariance(y)
+            for (factor, own, _), holds in zip(factors, forms, strict=True):
+                B, x, units = whole[:, own, own], y[:, own], np.eye(factor.dim)
+                shape = x[:, :, None] * (units - x[:, None])
+                speed = np.einsum("nii->n", B) / np.einsum("nii->n", shape)
+                sd = np.sqrt(np.einsum("nii->ni", whole))
+                coupling = np.delete(whole[:, own] / sd[:, own, None] / sd[:, None], own, axis=-1)
+                tolerance = 1e-7 * np.abs(B).max(axis=(1, 2), keepdims=True)
+                for form, fitted in zip(
+                    holds, (B * units, speed[:, None, None] * shape), strict=True
+                ):
+                    misfit = np.any(np.abs(B - fitted) > tolerance)
+                    holds[form] &= not (misfit or np.any(np.abs(coupling) > 1e-7))
+    return [next((form for form in holds if holds[form]), NoiseForm.GENERAL) for holds in forms]
 
 
 def _shares_no_noise(noise: Function) -> bool:

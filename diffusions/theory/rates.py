@@ -20,7 +20,7 @@ class Rates:
     """The local rate that one state in a thousand exceeds; if stiff, far above `fastest`."""
 
     @classmethod
-    def of(cls, equation: Equation, y: Array) -> Self:
+    def of(cls, equation: Equation, y: Array, has_mirrors: bool) -> Self:
         """From the typical states `y`. They are exact where the drift is affine."""
         K = equation.dim
         y = y[: max(8, 4_000_000 // K**3)]
@@ -36,8 +36,11 @@ class Rates:
         straying = np.median(np.abs(slopes - usual).max(axis=(1, 2)))
         if straying <= 1e-6 * np.abs(usual).max() and pull.real.min() > 1e-9 * np.abs(pull).max():
             # A rotation biases a step more than a decay of the same speed does.
-            fastest = float((np.abs(pull) ** 2 / pull.real).max())
-            return cls(float(pull.real.min()), fastest, fastest)
+            slowest, fastest = float(pull.real.min()), float((np.abs(pull) ** 2 / pull.real).max())
+            if has_mirrors:  # They hold paths back too.
+                spreading = _spreading_rates(equation, y)
+                slowest, fastest = max(slowest, spreading.min()), max(fastest, spreading.max())
+            return cls(slowest, fastest, fastest)
 
         spreading = _spreading_rates(equation, y)
         local = np.abs(np.linalg.eigvals(slopes)).max(axis=-1)

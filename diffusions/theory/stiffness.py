@@ -6,6 +6,8 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.model.calls import call_hook
+from diffusions.model.domains import window
+from diffusions.model.points import margin_changes, room, widths
 from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
 
@@ -26,18 +28,23 @@ def stiffness_advice(account: Account, dt: float) -> str | None:
     y = y[domain.margins(y).min(axis=-1) >= 0]
     if len(y) < _POINTS / 8:
         return None
-    margins = domain.margins(y)
     # With no invariant, only the domain has a width. A part lost to rounding has none.
-    sd = 0.5 if account.moments is None else np.maximum(margins.std(axis=0), 1e-9)
+    is_bounded, is_known = np.isfinite(widths(domain)), account.moments or account.law
+    sd = np.maximum(window(domain).margins(y).std(axis=0), 1e-9) if is_known else 0.5
+    moves = is_bounded | bool(is_known)
     with np.errstate(all="ignore"):
         drift, noise = (
-            np.median(np.abs(domain.margins(y + move) - margins), axis=0) / sd
+            np.median(np.abs(margin_changes(domain, y, move * moves)), axis=0) / sd
             for move in (
                 account.drift(y) * dt,
                 account.noise(y, rng.normal(0, dt**0.5, (len(y), account.noise_dim))),
             )
         )
         relaxations = max(drift.max() / _MEDIAN_SIZE, noise.max() ** 2 / (2 * _MEDIAN_SQUARE))
+        if not is_bounded.all():
+            h = 1e-4 * room(domain, y) * ~is_bounded
+            slopes = ((account.drift(y + h) - account.drift(y)) / h)[:, ~is_bounded]
+            relaxations = max(relaxations, dt * np.median(np.abs(slopes), axis=0).max())
         if not relaxations > 1:
             return None
         better = 0.025 * dt / relaxations
@@ -62,6 +69,10 @@ def overshoot_bias(account: Account, start: Array, dt: float) -> float:
     x = account.domain.margins(y)[:, faces]
     dW = np.random.default_rng(0).normal(0, dt**0.5, (len(y), account.noise_dim))
     with np.errstate(all="ignore"):
-        move = account.domain.margins(y + account.noise(y, dW))[:, faces] - x
-        shares = 0.75 * np.sum(move**2 / x * (1 - 2 * x), axis=0, where=x > 0) / x.sum(axis=0)
+        move = margin_changes(account.domain, y, account.noise(y, dW))[:, faces]
+        shares = (
+            0.75
+            * np.sum(move**2 / x * np.maximum(1 - 2 * x, -1), axis=0, where=x > 0)
+            / x.sum(axis=0)
+        )
     return float(np.max(shares, initial=0, where=np.isfinite(shares)))

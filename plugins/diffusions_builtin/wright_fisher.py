@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
 from diffusions_builtin._lineages import neutral_transition
-from diffusions_builtin._parameters import TINY, Array
+from diffusions_builtin._parameters import Array
 from diffusions_builtin._selection import SelectedLaw
 
 
@@ -88,13 +88,7 @@ class WrightFisher(df.Diffusion):
         return self.omega[:-1] / 2 + y * (advantage - theta / 2 - average)
 
     def noise(self, y: Array, dW: Array) -> Array:
-        # sigma_ii = sqrt(y_i R_i / R_(i-1)), and sigma_ij = -y_i sigma_jj / R_j for j < i.
-        y, R = self.domain.coordinates(y), self.domain.remainders(y)
-        inverse_R = 1 / np.maximum(R, TINY)
-        own: Array = np.sqrt(y * inverse_R[..., :-1] * R[..., 1:]) * dW
-        taken = np.cumsum((own * inverse_R[..., 1:])[..., :-1], axis=-1)
-        before: Array = np.concatenate([np.zeros_like(own[..., :1]), taken], axis=-1)
-        return own - y * before
+        return self.domain.standard_noise(y, dW)
 
     def transition(self, y: Array, t: float, rng: np.random.Generator) -> Array:
         if np.ptp(self.selection):

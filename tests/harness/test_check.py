@@ -8,7 +8,8 @@ from scipy import stats
 
 import diffusions as df
 from diffusions.harness.estimates import estimate_moments
-from support import ONE_IN, SCHEMES, Custom, paper_case, typical
+from support import ONE_IN, SCHEMES, Custom, typical
+from validation.mistakes import NEUTRAL, Copy, swirling
 
 pytestmark = pytest.mark.usefixtures("default_sizes")
 
@@ -68,15 +69,16 @@ def test_a_failure_is_diagnosed(process, options, cause):
     assert re.match(cause, finding(report, "diagnosis").message)
 
 
-def test_only_the_curves_show_a_wrong_clock():
+def test_only_the_curves_and_the_generator_show_a_wrong_clock():
     report = df.check(BETA, Hasty(), particles=50_000, rng=1)
-    assert failed(report) == ["moments over time", "diagnosis"]
+    assert failed(report) == ["moments over time", "generator", "diagnosis"]
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_simulation_alone_catches_a_variance_that_is_off(sign, default_sizes):
     factor = 1 + sign * (0.05 if default_sizes == "as shipped" else 0.15)
-    p = paper_case(-1 / 80)
+    # It is not reversible, and its equations do not close.
+    p = Copy(NEUTRAL, a=swirling)
     exact = p.invariant_moments()
     stated = df.Moments(exact.mean, exact.covariance * [[1, 1], [1, factor]])
     report = df.check(Custom(p.domain, p.drift, p.diffusion, stated), rng=1)
@@ -99,7 +101,7 @@ def coupled_sizes(y):
 def test_the_joint_law_sees_what_the_moments_cannot(alter, cause):
     p = df.create("beta", alpha=[2, 2], beta=2)
     report = df.check(p, Impostor(alter), start="invariant", particles=8000, rng=1)
-    assert failed(report) == ["joint law", "diagnosis"]
+    assert failed(report) == ["joint law", "generator", "diagnosis"]
     assert cause in finding(report, "joint law").message
 
 
@@ -126,13 +128,14 @@ def test_a_short_run_from_a_start_that_the_harness_picked_is_inconclusive():
     assert df.check(BETA, t_end=0.1, particles=5000, rng=1).verdict == "inconclusive"
 
 
-def test_particles_that_never_move_prove_nothing():
+def test_particles_that_never_move_do_not_follow_the_hooks():
     class Idle(df.EulerMaruyama):
         def step(self, process, y, dt, dW):
             return y
 
     report = df.check(BETA, Idle(), start="invariant", particles=10_000, rng=1)
-    assert (report.verdict, finding(report, "relaxation").verdict) == ("inconclusive",) * 2
+    assert failed(report) == ["generator", "diagnosis"]
+    assert finding(report, "relaxation").verdict == "inconclusive"
 
 
 def test_a_process_too_stiff_for_the_budget_is_inconclusive():

@@ -7,20 +7,13 @@ from diffusions.harness import catalog
 from diffusions.harness.trial import Candidate
 from diffusions.theory.account import Account
 from support import ALL_KINDS, Custom, long_and_quick, strict, typical
-from validation.mistakes import Copy
+from validation.mistakes import NEUTRAL, Copy, swirling
 
 BETA = df.create("beta", alpha=2, beta=3)
-NEUTRAL = df.create("wright-fisher", omega=[3, 4, 5])
 
 
 def outcome(name, process):
     return catalog.attempt((catalog.BASIC | catalog.ON_THE_EQUATION)[name], Account(process))
-
-
-def swirling(y):
-    """Wright-Fisher's drift plus curl(F y1 y2 y3) / F, which leaves the density F stationary."""
-    y1, y2, y3 = np.moveaxis(NEUTRAL.domain.parts(y), -1, 0)
-    return NEUTRAL.drift(y) + 5 * np.stack([y1 * (4 * y3 - 5 * y2), y2 * (5 * y1 - 3 * y3)], -1)
 
 
 class FromScipy(df.Law):

@@ -160,8 +160,9 @@ def test_constant_noise_leaves_the_face():
 
 def test_noise_that_crosses_a_face_gets_the_boundary_rule():
     p = Custom(UNIT, np.zeros_like, lambda y: np.full_like(y, 0.1))
-    with pytest.warns(df.DiffusionsWarning, match="left the domain"):
-        run = bounded(p, [0], 1, 0.1, boundary="reflect")
+    with pytest.warns(df.DiffusionsWarning, match="left the domain.*If that face is a mirror"):
+        bounded(p, [0], 1, 0.1)
+    run = bounded(p, [0], 1, 0.1, boundary="reflect")
     assert_mean(run.final, 0.1 * np.sqrt(2 / np.pi))
     with pytest.raises(df.SimulationError, match="outside the domain"):
         bounded(p, [0], 1, 0.1, boundary="raise")

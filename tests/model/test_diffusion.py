@@ -60,7 +60,10 @@ def test_a_point_off_by_rounding_is_inside():
         lambda: df.Simplex(1.5),
         lambda: df.Box([0], [0]),
         lambda: df.Box([0, 0], [1]),
-        lambda: df.Box([0], [np.inf]),
+        lambda: df.Box([0], [np.nan]),
+        lambda: df.Box([np.inf], [np.inf]),
+        lambda: df.Product(),
+        lambda: df.Product([df.Simplex(2), df.Simplex(2)]),
         lambda: df.Moments([0, 0], [[1]]),
     ],
 )

@@ -46,7 +46,7 @@ def coupled_in_a_corner(y):
     ],
 )
 def test_the_form_of_the_noise(p, form):
-    assert Account(p).noise_form is form
+    assert Account(p).noise_forms == [form]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from support import paper_case, typical
 
 BETA = df.create("beta", alpha=3, beta=5, kappa=0.6)
 DIRICHLET, WRIGHT_FISHER, JACOBI = (typical(k, 2) for k in ("dirichlet", "wright-fisher", "jacobi"))
+NEUTRAL = df.create("wright-fisher", omega=[3, 4, 5])
 GENERALIZED, PAPER = typical("generalized-dirichlet", 3), paper_case(-1 / 80)
 
 
@@ -70,6 +71,12 @@ def generalized(p, *, c=None, U_in_drift=True, U_in_noise=True, shift=0):
         return np.sqrt(p.kappa * y * R_K * U**U_in_noise)
 
     return Copy(p, a, sigma)
+
+
+def swirling(y):
+    """Wright-Fisher's drift plus curl(F y1 y2 y3) / F, which leaves the density F stationary."""
+    y1, y2, y3 = np.moveaxis(NEUTRAL.domain.parts(y), -1, 0)
+    return NEUTRAL.drift(y) + 5 * np.stack([y1 * (4 * y3 - 5 * y2), y2 * (5 * y1 - 3 * y3)], -1)
 
 
 def last(y):

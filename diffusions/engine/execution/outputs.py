@@ -9,7 +9,8 @@ from diffusions.arguments import Array
 from diffusions.engine.kernels.base import Block
 from diffusions.engine.planning.recording import Recording
 from diffusions.integrators.boundary import Boundary
-from diffusions.model.domains import Box
+from diffusions.model.domains import Box, names_in, pieces
+from diffusions.model.points import face_parts
 
 
 @attrs.frozen(eq=False)
@@ -66,7 +67,14 @@ class Outputs:
             return None, None
         times = np.full((len(self.span), domain.margins(domain.center).size), np.inf)
         times[:, faces] = self.absorbed_at
-        if isinstance(domain, Box):
-            return times[:, : domain.dim], times[:, domain.dim :]
-        last_but_one = np.partition(times, -2, axis=-1)[:, -2:-1]
-        return times, np.where(np.isinf(times), last_but_one, np.inf)
+        lost, fixed = np.empty((2, len(times), len(names_in(domain, None))))
+        columns = np.array([i for i, _ in face_parts(domain)])
+        for factor, own, numbers in pieces(domain):
+            reached = times[:, numbers]
+            if isinstance(factor, Box):
+                lost[:, own], fixed[:, own] = np.split(reached, 2, axis=-1)
+            else:
+                last_but_one = np.partition(reached, -2, axis=-1)[:, -2:-1]
+                lost[:, columns[numbers]] = reached
+                fixed[:, columns[numbers]] = np.where(np.isinf(reached), last_but_one, np.inf)
+        return lost, fixed

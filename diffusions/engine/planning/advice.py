@@ -1,5 +1,6 @@
 """Warnings about a run that is likely to be inaccurate."""
 
+import attrs
 import numpy as np
 
 from diffusions.arguments import Array
@@ -17,10 +18,10 @@ _judged = Recent[str | None]()
 def step_advice(plan: Plan) -> str | None:
     if plan.method.is_exact or not plan.method.needs_dt:
         return None
-    dt = float(plan.grid.dt.max())
+    dt, account = float(plan.grid.dt.max()), attrs.evolve(plan.account, integrates=False)
     try:
-        key = (plan.method.identity, plan.account.moments, dt) if plan.method.is_traced else None
-        return _judged.get(key, lambda: stiffness_advice(plan.account, dt))
+        key = (plan.method.identity, account.moments, dt) if plan.method.is_traced else None
+        return _judged.get(key, lambda: stiffness_advice(account, dt))
     except Exception as error:
         # This looks at hooks and states that the run may never need, so the run goes on.
         return (
@@ -31,6 +32,8 @@ def step_advice(plan: Plan) -> str | None:
 
 def boundary_advice(plan: Plan, run: Record, absorbing: tuple[int, ...]) -> str | None:
     if boundary_share(run) > _FREQUENT_SHARE:
+        if plan.account.has_noise_across and not plan.account.repelling:
+            return None if plan.boundary == "reflect" else _mirror_advice(run)
         return (
             f"{boundary_share(run):.1%} of the particle steps left the domain and were put back at "
             f"the boundary ({run.boundary_events:,} events), which distorts the law. "
@@ -40,6 +43,14 @@ def boundary_advice(plan: Plan, run: Record, absorbing: tuple[int, ...]) -> str 
     if absorbing and isinstance(start, np.ndarray):
         return absorption_advice(plan, start, run.boundary_events)
     return None
+
+
+def _mirror_advice(run: Record) -> str:
+    return (
+        f"{boundary_share(run):.1%} of the particle steps left the domain and were put back at the "
+        "boundary, as the noise does not vanish there. If that face is a mirror, use boundary = "
+        "'reflect'."
+    )
 
 
 def absorption_advice(plan: Plan, start: Array, events: int) -> str | None:

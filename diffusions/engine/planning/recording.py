@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array, as_array, as_count
 from diffusions.errors import InputError, brief
 from diffusions.limits import Need, require_room
-from diffusions.model.domains import Box, Domain
+from diffusions.model.domains import Domain, bounds
 from diffusions.results.statistics import Axes
 
 Edges: TypeAlias = Mapping[Axes, tuple[Array, ...]]
@@ -51,7 +51,12 @@ def histogram_edges(domain: Domain, histograms: Mapping[Axes, ArrayLike] | None)
 
 def _edges(domain: Domain, i: int, bins: ArrayLike) -> Array:
     if np.ndim(bins) == 0:
-        low, high = (domain.low[i], domain.high[i]) if isinstance(domain, Box) else (0, 1)
+        low, high = (ends[i] for ends in bounds(domain))
+        if high - low == np.inf:
+            raise InputError(
+                f"histograms asks for {brief(bins)} equal bins of coordinate {i}, which has an infinite "
+                "bound. Give their edges."
+            )
         count = as_count("bins", bins)
         require_room(Need(4 * count, f"a histogram of {count:,} bins", "Use fewer bins."))
         return np.linspace(low, high, count + 1)

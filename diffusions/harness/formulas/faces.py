@@ -1,28 +1,52 @@
 """Whether the exact process stays inside, and whether it touches the faces."""
 
 import math
+from collections.abc import Sequence
 
+from diffusions.arguments import Array
 from diffusions.harness.findings import Outcome
 from diffusions.theory.account import Account
+from diffusions.theory.faces import TOLERANCE, Face
 
-_TOLERANCE = 1e-9
+MIRROR = "If that face is a mirror, use boundary = 'reflect'."
 
 
-def check_faces(account: Account) -> Outcome:
+def check_faces(account: Account, boundary: str = "clip", seen: Sequence[Array] = ()) -> Outcome:
+    """`seen` has ensembles of states, of the law and of a run. With none, each face is near."""
+    notes: dict[str, list[str]] = {}
     for face in account.faces:
-        if not math.isfinite(face.noise_across + face.drift_inward):
-            return Outcome("fail", f"The drift or the noise is not finite on the face {face.name}.")
-        if face.noise_across > _TOLERANCE:
-            return Outcome("fail", f"The noise across the face {face.name} does not vanish there.")
-        if face.drift_inward < -_TOLERANCE:
-            return Outcome("fail", f"On the face {face.name} the drift points out of the domain.")
-    reach = reachable_face(account) or "Paths reach no face."
-    return Outcome("pass", f"No noise crosses a face, and no drift points out. {reach}", _TOLERANCE)
+        if (fault := _fault(face)) is None:
+            note = "A steep drift keeps paths from {}." if face.is_steep else None
+        elif seen and not any(face.is_near(account.domain.margins(y)) for y in seen):
+            note = "The equation would not stay inside at {}, but no state comes near."
+        elif face.is_open and boundary == "reflect" and math.isfinite(face.drift_inward):
+            note = "A mirror holds paths at {}."
+        else:
+            return Outcome("fail", fault)
+        if note is not None:
+            notes.setdefault(note, []).append(face.name)
+    said = [note.format(" and ".join(names)) for note, names in notes.items()]
+    if reach := reachable_face(account):
+        said.append(reach)
+    if not notes:
+        said = [
+            "No noise crosses a face, and no drift points out.",
+            reach or "Paths reach no face.",
+        ]
+    return Outcome("pass", " ".join(said), TOLERANCE)
+
+
+def _fault(face: Face) -> str | None:
+    if not math.isfinite(face.noise_across + face.drift_inward):
+        return f"The drift or the noise is not finite on the face {face.name}."
+    if face.is_open:
+        return f"The noise across the face {face.name} does not vanish there. {MIRROR}"
+    return f"On the face {face.name} the drift points out of the domain." if face.leaks else None
 
 
 def reachable_face(account: Account) -> str | None:
-    face = min(account.faces, key=lambda face: face.shape)
-    if not face.is_reachable:
+    face = min(account.faces, key=lambda face: math.inf if face.leaks else face.shape)
+    if face.leaks or not face.is_reachable:
         return None
     return (
         f"Paths can reach the face {face.name} (its shape is {face.shape + 0:.3g}, below 1), where "

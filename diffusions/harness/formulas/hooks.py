@@ -36,6 +36,8 @@ def check_shapes(account: Account) -> Outcome:
                     f"{name} gives another result when y has shape {points.shape}. Treat each "
                     "point by itself, with y[..., i] and axis=-1.",
                 )
+    if account.log_density is not None and account.read(account.log_density).mixes_particles:
+        return Outcome("fail", "The density at a point depends on other points. Use axis=-1.")
     if account.law is not None:
         shapes = (
             np.shape(call_hook(account.law, "rvs", 6, rng=0)),

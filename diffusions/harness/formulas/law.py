@@ -12,37 +12,24 @@ from diffusions.harness.findings import (
     ALARM_RATE_OF_A_CHECK,
     Outcome,
     Skipped,
+    stated_density,
     stated_law,
     stated_moments,
 )
 from diffusions.locks import cached_property
-from diffusions.model.points import from_cube, to_cube
+from diffusions.model.chart import to_cube
+from diffusions.model.density.free import NotIntegrable
+from diffusions.model.density.integral import TooHard
+from diffusions.model.density.law import DensityLaw, log_total, weighted_points
+from diffusions.model.moments import moment_gaps, moment_values
+from diffusions.model.points import interior_points
+from diffusions.model.stated import integrated
 from diffusions.theory.account import Account
 
-_DRAWN_NUMBERS = 2_000_000
-_REPLICATES, _POINTS = 16, 2048
-# Nearer to a face than this, rounding spoils a point's margin and so its density.
-_EDGE = 1e-12
-_LARGEST_DIM = 30
-
-
-@attrs.frozen(eq=False)
-class Quadrature:
-    """Independent replicates of a rule for integrating against the density."""
-
-    y: Array
-    weights: Array
-    at_edge: Array
-    """Exact draws that lie where the rule cannot go, and `edge_weight` for each."""
-    edge_weight: float
-
-    def integrate(self, terms: Array, count: int) -> tuple[float, float]:
-        """The integral, and a bound on its error that holds for `count` integrals together."""
-        from scipy.special import stdtrit
-
-        replicates = (self.weights * terms).reshape(_REPLICATES, -1).mean(axis=-1)
-        quantile = -stdtrit(_REPLICATES - 1, ALARM_RATE_OF_A_CHECK / (2 * count))
-        return replicates.mean(), quantile * replicates.std(ddof=1) / _REPLICATES**0.5
+_DRAWN_NUMBERS, _POINTS = 2_000_000, 400_000
+_LARGEST_DIM, _TOLERANCE = 30, 1e-4
+TIED = 1e-9
+"""Values this close to 0 or 1 count as tied: rounding can put an exact draw on the face itself."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -53,47 +40,41 @@ class LawStudy:
     @cached_property
     def draws(self) -> Array:
         law = stated_law(self.account)
-        return np.asarray(law.rvs(self.draw_count, rng=np.random.default_rng([self.seed, 1])))
+        # Draws from a density cost several times those of a sampler.
+        count = self.draw_count // (3 if isinstance(law, DensityLaw) else 1)
+        return np.asarray(law.rvs(count, rng=np.random.default_rng([self.seed, 1])))
 
     @property
     def draw_count(self) -> int:
         return max(100_000, _DRAWN_NUMBERS // max(self.account.dim, 2))
 
     @cached_property
-    def quadrature(self) -> Quadrature:
-        """Importance sampling at scrambled Sobol points, from betas a little wider than the law."""
-        from scipy import stats
+    def integrated(self) -> DensityLaw:
+        """What follows from the density alone."""
+        account = self.account
+        if account.law is None and isinstance(account.why_no("law"), NotIntegrable):
+            raise account.why_no("law")
+        if not isinstance(law := stated_law(account), DensityLaw) and account.dim > _LARGEST_DIM:
+            raise Skipped(f"A law that has a sampler is integrated up to K = {_LARGEST_DIM}.")
+        try:
+            return integrated(law, account.domain)
+        except TooHard as reason:
+            raise Skipped(str(reason)) from reason
 
-        domain, law = self.account.domain, stated_law(self.account)
-        if domain.dim > _LARGEST_DIM:
-            raise Skipped(f"The density is integrated up to K = {_LARGEST_DIM}.")
-        at_edge = self.draws[domain.margins(self.draws).min(axis=-1) < _EDGE]
-        if len(at_edge) > 0.01 * len(self.draws):
-            raise Skipped("Too much of the law lies within rounding of a face to integrate it.")
-        v = to_cube(domain, self.draws[:50_000])
-        mean = v.mean(axis=0)
-        total = 0.7 * (mean * (1 - mean) / v.var(axis=0) - 1)
-        proposal, rng = (
-            stats.beta(total * mean, total * (1 - mean)),
-            np.random.default_rng([self.seed, 2]),
-        )
-        sobol = [stats.qmc.Sobol(domain.dim, rng=rng).random(_POINTS) for _ in range(_REPLICATES)]
-        v = proposal.ppf(np.concatenate(sobol))
-        y, log_volume = from_cube(domain, v)
-        usable, weights = domain.margins(y).min(axis=-1) >= _EDGE, np.zeros(len(y))
-        log_ratio = log_volume - proposal.logpdf(v).sum(axis=-1)
-        weights[usable] = np.exp(law.logpdf(y[usable]) + log_ratio[usable])
-        if np.isfinite(weights).all() and weights.max() > 0.002 * weights.sum():
-            raise Skipped("The density is too unlike a product of betas to be integrated here.")
-        return Quadrature(y, weights, at_edge, 1 / len(self.draws))
+    @property
+    def sampled(self) -> Array:
+        """The draws, if they are the author's own."""
+        if isinstance(stated_law(self.account), DensityLaw):
+            raise Skipped("The process has no sampler of its own.")
+        return self.draws
 
 
 def check_sampler_moments(study: LawStudy) -> Outcome:
-    y, stated = study.draws, stated_moments(study.account)
+    y = study.sampled
     for point in y[~study.account.domain.contains(y)]:
         return Outcome("fail", f"The sampler drew {brief(point)}, which is outside the domain.")
     judged = estimates.estimate_moments(
-        y, stated, ALARM_RATE_OF_A_CHECK, allowance=0, names=study.account.names
+        y, stated_moments(study.account), ALARM_RATE_OF_A_CHECK, 0, names=study.account.names
     )
     outcome = estimates.summarize(judged, "Exact draws have the stated moments, to within {}.")
     prefix = "In exact draws, " if outcome.verdict == "fail" else ""
@@ -101,37 +82,40 @@ def check_sampler_moments(study: LawStudy) -> Outcome:
 
 
 def check_density_moments(study: LawStudy) -> Outcome:
-    rule, stated = study.quadrature, stated_moments(study.account)
-
-    def all_terms(y: Array) -> list[Array]:
-        return [np.ones(len(y)), *estimates.moment_terms(y - stated.mean, 0 * stated.mean)]
-
-    K = len(stated.mean)
-    names = ["the total probability", *estimates.moment_names(study.account.names, K)]
-    values, scales = (
-        np.append(1, estimates.moment_values(stated)),
-        np.append(1, estimates.moment_scales(stated.covariance)),
-    )
-    # The means are integrated as deviations, so that an error in the total does not swamp them.
-    shifts = np.concatenate([[0], stated.mean, np.zeros(len(names) - K - 1)])
-    resolution = 0.0
-    for k, (terms, lost) in enumerate(zip(all_terms(rule.y), all_terms(rule.at_edge), strict=True)):
-        found, tolerance = rule.integrate(terms, len(names))
-        tolerance += 2 * rule.edge_weight * np.abs(lost).sum() + 1e-4 * scales[k]
-        resolution = max(resolution, float(tolerance / (scales[k] or 1)))
-        if not abs(found + shifts[k] - values[k]) <= tolerance:
-            message = f"By the density, {names[k]} is {found + shifts[k]:.5g}, not {values[k]:.5g}."
-            return Outcome("fail", message)
-    message = f"The density has total 1 and the stated moments, to within {resolution:.2%}."
-    return Outcome("pass", message, resolution)
+    law, account = study.integrated, study.account
+    # The error is itself an estimate, from a few replicates.
+    tolerance, y = _TOLERANCE + 3 * law.error, interior_points(account.domain, 20)
+    offsets = stated_density(account)(y) - law.logpdf(y)
+    if np.isfinite(offsets).any() and np.ptp(offsets[np.isfinite(offsets)]) > 1e-6:
+        return Outcome("fail", "invariant and invariant_log_density give different densities.")
+    is_normalized = not isinstance(account.stated_law, DensityLaw)
+    if is_normalized and not abs(log_total(law)) <= tolerance:
+        total = np.exp(log_total(law))
+        return Outcome("fail", f"By the density, the total probability is {total:.5g}, not 1.")
+    if account.moments is None:
+        return Outcome("pass", f"The density has a finite total. {account.why_no('moments')}")
+    gaps = moment_gaps(account.moments, law.moments())
+    if not gaps[worst := int(np.argmax(gaps))] <= tolerance + account.moments.error:
+        name = estimates.moment_names(account.names, account.dim)[worst]
+        found, stated = (moment_values(m)[worst] for m in (law.moments(), account.moments))
+        return Outcome("fail", f"By the density, {name} is {found:.5g}, not {stated:.5g}.")
+    if not is_normalized and not gaps.any():
+        message = f"The density has a finite total, and gives the moments to {law.error:.1g}."
+        return Outcome("pass", message, law.error)
+    has = "total 1" if is_normalized else "a finite total"
+    message = f"The density has {has} and the stated moments, to within {tolerance:.2%}."
+    return Outcome("pass", message, tolerance)
 
 
 def check_sampler_density(study: LawStudy) -> Outcome:
     """The probabilities below the deciles of each stick, and in a quadrant of each pair."""
     from scipy.special import ndtri
 
-    rule, domain = study.quadrature, study.account.domain
-    drawn, nodes = (np.ascontiguousarray(to_cube(domain, y).T) for y in (study.draws, rule.y))
+    draws, law, domain = study.sampled, study.integrated, study.account.domain
+    count, rng = _POINTS // (1 + domain.dim // 5), np.random.default_rng([study.seed, 2])
+    y, weights = weighted_points(law, count, rng)
+    weights = weights / weights.sum()
+    drawn, nodes = (np.clip(to_cube(domain, x), TIED, 1 - TIED).T.copy() for x in (draws, y))
     deciles = np.quantile(drawn[:, :20_000], np.linspace(0.1, 0.9, 9), axis=-1)
     regions = [{i: edge} for i in range(domain.dim) for edge in deciles[:, i]]
     regions += [{i: deciles[4, i], j: deciles[4, j]} for i, j in combinations(range(domain.dim), 2)]
@@ -140,11 +124,10 @@ def check_sampler_density(study: LawStudy) -> Outcome:
         sampled, inside = (
             np.all([v[i] <= edge for i, edge in region.items()], axis=0) for v in (drawn, nodes)
         )
-        share = float(sampled.mean())
-        found, error = rule.integrate(inside, len(regions))
-        tolerance = np.hypot(error, z * (share * (1 - share) / len(sampled)) ** 0.5)
-        tolerance += 2 * rule.edge_weight * len(rule.at_edge)
-        resolution = max(resolution, float(tolerance))
+        share, found = float(sampled.mean()), weights @ inside
+        variance = share * (1 - share) / len(sampled) + np.sum((weights * (inside - found)) ** 2)
+        tolerance = float(z * variance**0.5 + law.error + 1e-9)
+        resolution = max(resolution, tolerance)
         if not abs(found - share) <= tolerance:
             where = " and ".join(study.account.names[i] for i in region)
             message = (

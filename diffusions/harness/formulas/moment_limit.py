@@ -1,9 +1,11 @@
-"""Whether the stated moments are those at which the moment equations come to rest."""
+"""Whether the stated moments are those to which the drift and the noise lead."""
 
 import numpy as np
 
-from diffusions.harness.estimates import moment_names, moment_scales, moment_values
+from diffusions.errors import NoInvariant
+from diffusions.harness.estimates import moment_names
 from diffusions.harness.findings import Outcome, Skipped, stated_moments
+from diffusions.model.moments import moment_gaps, moment_values
 from diffusions.theory.account import Account
 
 _TOLERANCE = 1e-6
@@ -11,21 +13,21 @@ _TOLERANCE = 1e-6
 
 def check_moment_limit(account: Account) -> Outcome:
     stated = stated_moments(account)
-    if account.equations is None:
-        raise Skipped(account.why_no("equations"))
-    limit = account.equations.limit()
-    if limit is None:
-        return Outcome("fail", "The drift does not pull the mean back, so it has no single limit.")
-    found, claimed = moment_values(limit), moment_values(stated)
-    errors = np.abs(found - claimed) / (
-        moment_scales(np.abs(limit.covariance)) + 1e-9 * np.abs(found) + 1e-300
-    )
-    worst = int(np.argmax(errors))
-    if errors[worst] > _TOLERANCE:
-        name = moment_names(account.names, account.dim)[worst]
+    is_closed = account.equations is not None and not account.leaks
+    if is_closed and account.equations and account.equations.limit() is None:
+        return Outcome("fail", "The drift does not hold the moments back, so they have no limit.")
+    if not is_closed and account.log_density is not None:
+        raise Skipped("The moment equations do not close, and the density is checked instead.")
+    try:
+        limit = account.implied_moments()
+    except NoInvariant as reason:
+        raise Skipped(f"The moment equations do not close. {reason}") from reason
+    errors, tolerance = moment_gaps(stated, limit), _TOLERANCE + 2 * (stated.error + limit.error)
+    if errors[worst := int(np.argmax(errors))] > tolerance:
         message = (
-            f"{name} is stated as {claimed[worst]:.7g}, but "
-            f"the drift and the noise lead to {found[worst]:.7g}."
+            f"{moment_names(account.names, account.dim)[worst]} is stated as "
+            f"{moment_values(stated)[worst]:.7g}, but the drift and the noise lead to "
+            f"{moment_values(limit)[worst]:.7g}."
         )
-        return Outcome("fail", message, _TOLERANCE)
-    return Outcome("pass", "The drift and the noise lead to the stated moments.", _TOLERANCE)
+        return Outcome("fail", message, tolerance)
+    return Outcome("pass", "The drift and the noise lead to the stated moments.", tolerance)

@@ -1,10 +1,15 @@
 """A finished run, with all that the checks on it share."""
 
+from contextlib import suppress
+
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
+from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.plan import Plan
+from diffusions.errors import NoInvariant
+from diffusions.harness.estimates import sampling_error
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings, distance
 from diffusions.locks import cached_property
@@ -13,6 +18,7 @@ from diffusions.results.record import final_states
 from diffusions.results.run import Run
 from diffusions.theory.account import Account
 from diffusions.theory.curves import exact_curves
+from diffusions.theory.moment_equations import NotClosed
 
 _KEPT_SHARES = (0.03, 0.1, 0.25, 0.5)
 
@@ -32,6 +38,8 @@ class Evidence:
     kept: dict[int, Array]
     biased_step: float | None
     """dt, unless the integrator has no step error."""
+    kernel: Kernel
+    threads: int | None
 
     @property
     def final(self) -> Array:
@@ -39,9 +47,34 @@ class Evidence:
 
     @cached_property
     def exact_curves(self) -> Moments | None:
-        if self.account.equations is None or self.settings.start is None:
-            return None
+        with suppress(NotClosed, NoInvariant):
+            return self.solve_curves()
+        return None
+
+    def solve_curves(self) -> Moments:
+        assert self.settings.start is not None
         return exact_curves(self.account, self.settings.start, self.run.times)
+
+    @property
+    def has_an_invariant(self) -> bool:
+        return self.account.moments is not None or self.account.law is not None
+
+    @cached_property
+    def is_on_its_way(self) -> bool:
+        """Whether a mean or a variance changed in the second half by more than chance would give,
+        and by over a tenth of what it still lacks.
+        """
+        if (limit := self.account.moments) is None:
+            return False
+        halfway, final = (y - limit.mean for y in (self.kept[max(self.kept)], self.final))
+        lacking = np.append(final.mean(axis=0), np.mean(final**2, 0) - np.diag(limit.covariance))
+        changes = np.hstack([final - halfway, final**2 - halfway**2]).T
+        return any(
+            abs(change) > max(errors * error, abs(gap) / 10)
+            for gap, (change, error, errors) in zip(
+                lacking, (sampling_error(terms, 4) for terms in changes), strict=True
+            )
+        )
 
     @cached_property
     def slowest_rate(self) -> float:

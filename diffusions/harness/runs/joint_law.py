@@ -10,14 +10,13 @@ from diffusions.harness.findings import (
     STEP_ALLOWANCE,
     Outcome,
 )
+from diffusions.harness.formulas.law import TIED
 from diffusions.harness.runs.evidence import Evidence
-from diffusions.model.domains import Simplex
-from diffusions.model.points import to_cube
+from diffusions.model.chart import to_cube
+from diffusions.model.domains import Simplex, pieces
 
 # Shifting a normal law by the step allowance moves its distribution function by 0.4 of it.
 _DISTANCE_ALLOWANCE = STEP_ALLOWANCE / 2
-# Values this close to 0 or 1 count as tied: rounding can put an exact draw on the face itself.
-_TIED = 1e-9
 
 
 def check_joint_law(evidence: Evidence) -> Outcome:
@@ -29,14 +28,17 @@ def check_joint_law(evidence: Evidence) -> Outcome:
     samples = [final, evidence.study.draws[: max(2 * n, 20_000)]]
     if n < FEWEST_PARTICLES:
         return Outcome("inconclusive", TOO_COARSE)
-    ours, exact = (np.clip(to_cube(domain, y), _TIED, 1 - _TIED).T for y in samples)
-    word = "the stick of " if isinstance(domain, Simplex) and K > 1 else ""
-    names = [word + name for name in evidence.run.names]
+    ours, exact = (np.clip(to_cube(domain, y), TIED, 1 - TIED).T for y in samples)
+    is_stick = [
+        isinstance(f, Simplex) and f.dim > 1 for f, *_ in pieces(domain) for _ in range(f.dim)
+    ]
+    names = ["the stick of " * is_stick[i] + evidence.run.names[i] for i in range(K)]
+    law_error = getattr(evidence.account.law, "error", 0.0)
     rate, noise = ALARM_RATE_OF_A_CHECK / 2, np.sqrt(1 / n + 1 / exact.shape[1])
 
     distances = [ks_2samp(a, b, method="asymp").statistic for a, b in zip(ours, exact, strict=True)]
     limit, worst = (
-        float(_DISTANCE_ALLOWANCE + noise * np.sqrt(np.log(2 * K / rate) / 2)),
+        float(_DISTANCE_ALLOWANCE + law_error + noise * np.sqrt(np.log(2 * K / rate) / 2)),
         int(np.argmax(distances)),
     )
     if distances[worst] > limit:
@@ -48,7 +50,7 @@ def check_joint_law(evidence: Evidence) -> Outcome:
 
     (found, error), (expected, reference_error) = _dependence(ours), _dependence(exact)
     z = -ndtri(rate / (4 * K * max(K - 1, 1)))
-    tolerances = STEP_ALLOWANCE + z * np.hypot(error, reference_error)
+    tolerances = STEP_ALLOWANCE + law_error + z * np.hypot(error, reference_error)
     coordinate = np.arange(2 * K) % K
     excess = np.where(coordinate[:, None] < coordinate, np.abs(found - expected) / tolerances, 0)
     a, b = np.unravel_index(np.argmax(excess), excess.shape)

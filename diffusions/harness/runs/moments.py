@@ -3,7 +3,8 @@
 import attrs
 import numpy as np
 
-from diffusions.harness.estimates import estimate_moments, moment_scales, summarize
+from diffusions.errors import NoInvariant
+from diffusions.harness.estimates import estimate_moments, summarize
 from diffusions.harness.findings import (
     ALARM_RATE_OF_A_CHECK,
     STEP_ALLOWANCE,
@@ -13,7 +14,8 @@ from diffusions.harness.findings import (
     stated_moments,
 )
 from diffusions.harness.runs.evidence import Evidence
-from diffusions.model.moments import Moments
+from diffusions.model.moments import Moments, moment_scales
+from diffusions.theory.moment_equations import NotClosed
 
 
 def check_means(evidence: Evidence) -> Outcome:
@@ -27,16 +29,18 @@ def check_covariances(evidence: Evidence) -> Outcome:
 
 
 def check_moments_over_time(evidence: Evidence) -> Outcome:
-    exact, run, K = evidence.exact_curves, evidence.run, evidence.account.dim
-    if exact is None:
-        raise Skipped(evidence.account.why_no("equations"))
+    try:
+        exact, run = evidence.exact_curves or evidence.solve_curves(), evidence.run
+    except (NotClosed, NoInvariant) as reason:
+        raise Skipped(str(reason)) from reason
+    K = evidence.account.dim
     # A step's bias grows with the way that a moment goes, not with its value early on.
     scales = moment_scales(exact.covariance).max(axis=0)
     scales[:K] = np.maximum(scales[:K], np.ptp(exact.mean, axis=0))
     states = {**evidence.kept, len(run.times) - 1: evidence.final}
     rate, judged = ALARM_RATE_OF_A_CHECK / len(states), []
     for record, y in states.items():
-        then = Moments(exact.mean[record], exact.covariance[record])
+        then = Moments(exact.mean[record], exact.covariance[record], error=exact.error)
         judged += [
             (attrs.evolve(e, name=f"At t = {run.times[record]:.3g}, {e.name}"), resolution)
             for e, resolution in estimate_moments(y, then, rate, STEP_ALLOWANCE, scales, run.names)

@@ -3,13 +3,15 @@
 from diffusions.harness.findings import Outcome, stated_moments
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.settings import duration
+from diffusions.theory.rates import rounded
 
 # From exact draws of a wrong law, the error shows but for this share of it.
 _MOST_MEMORY = 0.1
 
 
 def check_relaxation(evidence: Evidence) -> Outcome:
-    stated_moments(evidence.account)
+    if not evidence.has_an_invariant:
+        stated_moments(evidence.account)
     length = f"The run lasted {evidence.slowest_rate * evidence.run.times[-1]:.2g} relaxation times"
     if evidence.memory <= _MOST_MEMORY:
         return Outcome("pass", f"{length}, and has forgotten its start.", evidence.memory)
@@ -18,5 +20,9 @@ def check_relaxation(evidence: Evidence) -> Outcome:
 
 
 def longer(evidence: Evidence) -> str:
-    t_end = duration(evidence.account, evidence.plan.start, evidence.slowest_rate)
-    return f"Try t_end = {t_end:g}."
+    return f"Try t_end = {longer_time(evidence):g}."
+
+
+def longer_time(evidence: Evidence) -> float:
+    needed = duration(evidence.account, evidence.plan.start, evidence.slowest_rate)
+    return needed if needed > 1.5 * evidence.plan.t_end else rounded(4 * evidence.plan.t_end)

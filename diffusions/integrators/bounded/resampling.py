@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusions.arguments import Array
+from diffusions.model.domains import window
 from diffusions.model.draws import resample
 from diffusions.model.points import from_margins, interior_points, widths
 from diffusions.theory.account import Account
@@ -43,12 +44,13 @@ class Resampling:
     """Whether the hooks need every particle, to give the drift and noise of some."""
 
     @classmethod
-    def of(cls, account: Account, group: list[int]) -> Self:
+    def of(cls, account: Account, i: int, group: list[int]) -> Self:
+        """The first of the group is the margin of coordinate i."""
         from diffusions.codegen.rowwise import compiled_if_possible
 
-        plan: Callable[[Array], Array] = partial(_plan, account, group)
+        plan: Callable[[Array], Array] = partial(_plan, account, i, group)
         if account.is_traced:
-            margins = account.domain.margins(interior_points(account.domain, 4))
+            margins = window(account.domain).margins(interior_points(account.domain, 4))
             plan = compiled_if_possible(plan, np.column_stack([margins, np.full((4, 2), 1e-3)]))
         return cls(group, plan, account.mixes_particles)
 
@@ -80,16 +82,16 @@ class Resampling:
         return self.plan(np.hstack([margins, times]))[rows]
 
 
-def _plan(account: Account, group: list[int], given: Array) -> Array:
+def _plan(account: Account, i: int, group: list[int], given: Array) -> Array:
     """From the margins, the time left and the shortest piece, all that the next piece needs: the
     time left after it, the group's total, m as a whole number and a chance of 1 more, x and omega.
     """
     margins, left, shortest = given[..., :-2], given[..., -2], given[..., -1]
-    kappa, restlessness, fitted = _fit(account, group, margins)
+    kappa, restlessness, fitted = _fit(account, i, group, margins)
     pieces = np.minimum(left * restlessness / _SPEED_CHANGE**2, left / shortest)
     span = left / np.maximum(np.ceil(pieces - 1e-9), 1)
 
-    shared, absorbing = [margins[..., i] for i in group], account.absorbing
+    shared, absorbing = [margins[..., face] for face in group], account.absorbing
     total = sum(shared[1:], shared[0])
     x = [np.where(total > 0, part / total, 1 / len(group)) for part in shared]
     omega = [
@@ -107,16 +109,18 @@ def _plan(account: Account, group: list[int], given: Array) -> Array:
     return np.stack([left - span, total, whole, up, *x, *omega], axis=-1)
 
 
-def _fit(account: Account, group: list[int], margins: Array) -> tuple[Array, Array, list[Array]]:
+def _fit(
+    account: Account, i: int, group: list[int], margins: Array
+) -> tuple[Array, Array, list[Array]]:
     """kappa, the square of its relative change in unit time, and omega."""
-    domain, first, last = account.domain, group[0], group[-1]
+    domain, first, last = window(account.domain), group[0], group[-1]
     here = margins + _CLEARANCE * (domain.margins(domain.center) - margins)
     # A second point, toward the middle, shows how the pull and the speed change.
     pair = here[..., first] + here[..., last]
     shift = np.where(here[..., first] < here[..., last], _SECANT, -_SECANT) * pair
     there = here.copy()
     there[..., first], there[..., last] = here[..., first] + shift, here[..., last] - shift
-    (x, kappa, pull), (x_2, kappa_2, pull_2) = (_local(account, group, m) for m in (here, there))
+    (x, kappa, pull), (x_2, kappa_2, pull_2) = (_local(account, i, group, m) for m in (here, there))
 
     run = x_2[0] - x[0]
     theta = np.maximum((pull[0] - pull_2[0]) / run, 0)
@@ -128,19 +132,17 @@ def _fit(account: Account, group: list[int], margins: Array) -> tuple[Array, Arr
 
 
 def _local(
-    account: Account, group: list[int], margins: Array
+    account: Account, i: int, group: list[int], margins: Array
 ) -> tuple[list[Array], Array, list[Array]]:
     """The shares x, kappa, and 2 / kappa times the drift of each share."""
-    domain, first = account.domain, group[0]
+    domain = window(account.domain)
     y = from_margins(domain, margins)
-    total = sum((margins[..., i] for i in group[1:]), margins[..., first])
-    x = [margins[..., i] / total for i in group]
-    unit, B, drift = total * widths(domain)[first], account.variance(y, first), account.drift(y)
+    total = sum((margins[..., face] for face in group[1:]), margins[..., group[0]])
+    x = [margins[..., face] / total for face in group]
+    unit, B, drift = total * widths(domain)[i], account.variance(y, i), account.drift(y)
     # Where there is no noise, a trace of it keeps the ratios finite.
     kappa = (
-        B / (unit * unit * x[0] * sum(x[2:], x[1]))
-        + 1e-13 * np.abs(drift[..., first] / unit)
-        + 1e-100
+        B / (unit * unit * x[0] * sum(x[2:], x[1])) + 1e-13 * np.abs(drift[..., i] / unit) + 1e-100
     )
-    pull = [2 * drift[..., i] / (unit * kappa) for i in group[:-1]]
+    pull = [2 * drift[..., i + k] / (unit * kappa) for k in range(len(group) - 1)]
     return x, kappa, [*pull, -sum(pull[1:], pull[0])]

@@ -1,0 +1,182 @@
+"""Whether a run obeys its own hooks, which needs no invariant.
+
+For any smooth f, E f(Y_t) - E f(Y_0) is the integral of E (L f)(Y_s), where L is the generator.
+The first particles of the run are taken again, with their paths kept, and f is each coordinate and
+each product of two.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.engine.planning.recording import Recording
+from diffusions.harness.estimates import FEWEST_PARTICLES, TOO_COARSE, sampling_error
+from diffusions.harness.findings import (
+    ALARM_RATE_OF_A_CHECK,
+    COARSEST_RESOLUTION,
+    STEP_ALLOWANCE,
+    Outcome,
+    Skipped,
+)
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.model.domains import Simplex, bounds, pieces
+from diffusions.results.record import boundary_share
+from diffusions.theory.account import Account
+
+_MOST_PARTICLES, _MOST_NUMBERS, _LARGEST_DIM, _ALL_PAIRS_UP_TO = 20_000, 100_000, 100, 6
+# The gaps between the records grow, as most happens early.
+_SHARES = np.cumsum([0, *np.repeat(2 ** np.arange(6), 8)]) / 504
+
+
+class _Terms(NamedTuple):
+    """At one time, for each f: (functions, particles), twice, and then (functions,)."""
+
+    f: Array
+    Lf: Array
+    size: Array
+    """Of the terms of L f, beside which an error is judged."""
+
+
+def check_generator(evidence: Evidence) -> Outcome:
+    from scipy.special import stdtrit
+
+    account, K = evidence.account, evidence.account.dim
+    if K > _LARGEST_DIM:
+        raise Skipped(f"It is made up to K = {_LARGEST_DIM}.")
+    if evidence.run.particles < FEWEST_PARTICLES:
+        raise Skipped(TOO_COARSE)
+    times, paths = _paths(evidence)
+    pairs = [
+        (i, j)
+        for i, j in combinations_with_replacement(range(K), 2)
+        if K <= _ALL_PAIRS_UP_TO or j - i <= 1
+    ]
+    names = [f"the mean of {name}" for name in account.names[:K]]
+    names += [f"the product of {account.names[i]} and {account.names[j]}" for i, j in pairs]
+    names += [f"the memory of {name}" for name in account.names[:K]]
+    ends = sorted({len(times) // 3, 2 * len(times) // 3, len(times) - 1} - {0})
+    quantile = -stdtrit(paths.shape[1] - 1, ALARM_RATE_OF_A_CHECK / (2 * len(names) * len(ends)))
+    resolution = 0.0
+    for end, change, gaps, doubts, scales in _balances(evidence, times, paths, pairs, ends):
+        for name, changes, terms, doubt, scale in zip(
+            names, change, gaps, doubts, scales, strict=True
+        ):
+            gap, error, errors = sampling_error(terms, quantile)
+            tolerance = STEP_ALLOWANCE * scale + errors * error + doubt
+            if abs(gap) > tolerance:
+                message = (
+                    f"The run does not follow the hooks. By t = {times[end]:.3g}, {name} has "
+                    f"changed by {changes:.4g}, but they give {changes - gap:.4g}, give or take "
+                    f"{tolerance:.2g}."
+                )
+                return Outcome("fail", message)
+            if end == ends[-1] and scale:
+                resolution = max(resolution, float(np.nan_to_num(tolerance / scale, nan=np.inf)))
+    if resolution > COARSEST_RESOLUTION:
+        raise Skipped(
+            f"No fault was seen, but one of over {COARSEST_RESOLUTION:.0%} could be missed."
+        )
+    message = f"The moments change as the drift and the noise say, to within {resolution:.1%}."
+    return Outcome("pass", message, resolution)
+
+
+def _paths(evidence: Evidence) -> tuple[Array, Array]:
+    plan, step = evidence.plan, evidence.biased_step
+    most = min(_MOST_PARTICLES // (1 + plan.method.is_sampler), _MOST_NUMBERS // plan.account.dim)
+    count, times = min(plan.particles, most), _SHARES * plan.t_end
+    if step is not None:
+        times = np.unique(np.minimum(np.ceil(times / step - 1e-9) * step, plan.t_end))
+    plan = attrs.evolve(
+        plan,
+        particles=count,
+        start=plan.start.only(slice(0, count)),
+        grid=TimeGrid.build(plan.t_end, step if plan.method.needs_dt else None, times),
+        recording=Recording(range(len(times)), final=False),
+    )
+    run = execute(plan, evidence.kernel, evidence.run.seed, threads=evidence.threads)
+    return run.times, np.asarray(run.paths)
+
+
+def _balances(
+    evidence: Evidence, times: Array, paths: Array, pairs: list[tuple[int, int]], ends: list[int]
+) -> Iterator[tuple[int, Array, Array, Array, Array]]:
+    """At each end: the change of E f, each particle's change less its integral, how far the
+    trapezoidal rule may be off, and the integral of the size.
+    """
+    account, rng = evidence.account, np.random.default_rng([evidence.run.seed, 4])
+    flat = _flattened_at(evidence)
+    origin, first = (_coordinates(account, y, flat)[0] for y in (paths[-1], paths[0]))
+    # Each coordinate times its start shows the pace, even in a run whose law never changes.
+    start = (first - first.mean(axis=0)) / np.where(
+        np.ptp(first, axis=0), first.std(axis=0), np.inf
+    )
+    terms = (_terms(account, y, flat, origin.mean(axis=0), start, pairs, rng) for y in paths)
+    before = initial = next(terms)
+    integral, scale, means = 0 * initial.f, 0 * initial.size, [initial.Lf.mean(axis=-1)]
+    for record, (gap, now) in enumerate(zip(np.diff(times), terms, strict=True), start=1):
+        integral += gap * (before.Lf + now.Lf) / 2
+        scale += gap * (before.size + now.size) / 2
+        before, means = now, [*means, now.Lf.mean(axis=-1)]
+        if record in ends:
+            coarse = [*range(0, record, 2), record]
+            doubt = np.trapezoid(np.array(means)[coarse], times[coarse], axis=0) - integral.mean(-1)
+            doubt = np.abs(doubt) + 1e-12 * np.abs(now.f).max(axis=-1)
+            change = now.f - initial.f
+            yield record, change.mean(axis=-1), change - integral, doubt, scale
+
+
+def _terms(
+    account: Account,
+    y: Array,
+    flat: list[int],
+    origin: Array,
+    start: Array,
+    pairs: list[tuple[int, int]],
+    rng: np.random.Generator,
+) -> _Terms:
+    """For random signs in place of dW, the product of two noises has the mean B_ij."""
+    y = np.asfortranarray(y)
+    x, slope, curvature = _coordinates(account, y, flat)
+    noise = account.noise(y, rng.choice([-1.0, 1.0], (account.noise_dim, len(y))).T)
+    a, noise = (slope * account.drift(y) + curvature * noise**2 / 2).T, (slope * noise).T
+    x, (i, j), has_spread = (x - origin).T, np.transpose(pairs), start.any(axis=0)
+    x_size, a_size, noise_size = (np.sqrt(np.mean(v * v, axis=-1)) for v in (x, a, noise))
+    linear = np.maximum(a_size, noise_size**2 / (2 * np.where(x_size > 0, x_size, np.inf)))
+    quadratic = (x_size[i] * a_size[j] + x_size[j] * a_size[i] + noise_size[i] * noise_size[j]) / 2
+    return _Terms(
+        np.vstack([x, x[i] * x[j], x * start.T]),
+        np.vstack([a, x[i] * a[j] + x[j] * a[i] + noise[i] * noise[j], a * start.T]),
+        np.concatenate([linear, quadratic, linear * has_spread]),
+    )
+
+
+def _flattened_at(evidence: Evidence) -> list[int]:
+    """The coordinates that the boundary rule holds back. It adds nothing where f is flat."""
+    account, flat = evidence.account, set[int]()
+    for factor, _, numbers in pieces(account.domain):
+        for face in account.faces[numbers]:
+            if face.leaks and not isinstance(factor, Simplex):
+                flat.update(face.kinds)
+            elif face.leaks and boundary_share(evidence.run) > 1e-4:
+                raise Skipped(f"The hooks do not say what the boundary rule does at {face.name}.")
+    return sorted(flat)
+
+
+def _coordinates(account: Account, y: Array, flat: list[int]) -> tuple[Array, Array, Array]:
+    """x(y), with its first and second derivatives. It is y, but for the flattened coordinates."""
+    x, slope, curvature = y.copy(order="K"), np.ones_like(y), np.zeros_like(y)
+    for i, (low, high) in zip(flat, np.transpose(bounds(account.domain))[flat], strict=True):
+        if high - low < np.inf:
+            k = np.pi / (high - low)
+            x[:, i], slope[:, i] = -np.cos(k * (y[:, i] - low)), k * np.sin(k * (y[:, i] - low))
+            curvature[:, i] = -k * k * x[:, i]
+        else:
+            distance = y[:, i] - (low if np.isfinite(low) else high)
+            x[:, i], slope[:, i], curvature[:, i] = distance**2, 2 * distance, 2
+    return x, slope, curvature

@@ -1,0 +1,149 @@
+"""The law that a log density gives."""
+
+from collections.abc import Callable
+from typing import Self, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array, RandomSource, as_count, as_seed
+from diffusions.errors import InputError, NoInvariant, warn
+from diffusions.limits import Need, require_room
+from diffusions.model import points
+from diffusions.model.chart import from_free
+from diffusions.model.density.free import FreeDensity
+from diffusions.model.density.integral import Integral, TooHard
+from diffusions.model.density.line import integrate_line
+from diffusions.model.density.space import LARGEST_DIM, integrate_space
+from diffusions.model.domains import ROUNDING, Domain
+from diffusions.model.laws import Law
+from diffusions.model.moments import Moments
+from diffusions.recent import Recent
+from diffusions.symbolic.function import Function
+from diffusions.symbolic.reading import Reading
+
+_PROMISED = {1: 1e-8, 2: 1e-4, 3: 1e-4}
+_GOOD_ENOUGH, _USELESS = 3e-3, 0.25
+_BATCH = 2**15
+_integrated = Recent["DensityLaw"]()
+
+
+@attrs.frozen(eq=False, repr=False)
+class DensityLaw(Law):
+    """A law that was worked out from its density by integration."""
+
+    _density: FreeDensity
+    _integral: Integral
+
+    @classmethod
+    def of(
+        cls, log_density: Callable[[Array], Array], domain: Domain, guide: Array | None = None
+    ) -> "DensityLaw":
+        """A density that can be traced is kept as it is now, whatever happens to its numbers."""
+        if domain.dim > LARGEST_DIM:
+            raise TooHard(f"A density is integrated up to K = {LARGEST_DIM}, not {domain.dim}.")
+        log_density, samples = one_to_a_point(log_density), points.interior_points(domain, 3)
+        graph = Reading.of(log_density, [samples], lambda _: samples).graph
+        if graph is None:
+            return cls.integrated(log_density, domain, guide)
+        key = (domain, graph.signature, None if guide is None else guide.tobytes())
+        return _integrated.get(key, lambda: cls.integrated(_Traced(graph), domain, guide))
+
+    @classmethod
+    def integrated(
+        cls, log_density: Callable[[Array], Array], domain: Domain, guide: Array | None = None
+    ) -> Self:
+        density, target = FreeDensity.of(log_density, domain), _PROMISED.get(domain.dim)
+        with np.errstate(all="ignore"):
+            integral = (
+                integrate_line(density)
+                if domain.dim == 1
+                else integrate_space(density, target or _GOOD_ENOUGH, guide)
+            )
+        if not integral.error < _USELESS:
+            raise TooHard(
+                "The density could not be integrated. Its total may be infinite, or its mass may "
+                "lie along a thin ridge."
+            )
+        if target is not None and integral.error > target and guide is None:
+            warn(f"The density was integrated only to {integral.error:.1g}, and not to {target:g}.")
+        return cls(density, integral)
+
+    def __repr__(self) -> str:
+        return f"<law on {self._density.domain}, from its density, to within {self.error:.1g}>"
+
+    @property
+    def error(self) -> float:
+        """A bound on the error in a probability, and in a moment in standard deviations."""
+        return self._integral.error
+
+    def moments(self) -> Moments:
+        if not self._density.has_variance:
+            raise NoInvariant("The law's tails are so heavy that it has no variance to speak of.")
+        return Moments(self._integral.mean, self._integral.covariance, error=self.error)
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        domain, unscaled = self._density.domain, self._density.log_density
+        y, margins = points.read_points(domain, "y", y)
+        if not isinstance(y, np.ndarray):
+            return unscaled(y) - self._integral.log_total
+        nearest, logs = margins.min(axis=-1), np.full(y.shape[:-1], -np.inf)
+        with np.errstate(all="ignore"):
+            logs[nearest > 0] = unscaled(y[nearest > 0])
+            if (on_face := np.abs(nearest + ROUNDING / 2) <= ROUNDING / 2).any():
+                inward = domain.center - y[on_face]
+                near, nearer = (unscaled(y[on_face] + depth * inward) for depth in (1e-9, 1e-11))
+                logs[on_face] = np.where(
+                    abs(nearer - near) > 1e-3, (nearer - near) * np.inf, nearer
+                )
+        return (logs - self._integral.log_total)[()]
+
+    def rvs(self, size: int, rng: RandomSource = None) -> Array:
+        count, generator = as_count("size", size, least=0), np.random.default_rng(as_seed(rng))
+        K = self._density.domain.dim
+        require_room(Need(2 * count * K, f"{count:,} draws", "Use a smaller size."))
+        kept, missing = [np.empty((0, K))], count
+        while missing > 0:
+            y, chances = weighted_points(self, min(max(2 * missing, 1024), _BATCH), generator)
+            kept.append(y[generator.random(len(y)) < chances])
+            missing -= len(kept[-1])
+        return np.concatenate(kept)[:count]
+
+
+def weighted_points(law: DensityLaw, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Independent points with weights of at most 1, which cost less than draws."""
+    with np.errstate(all="ignore"):
+        z, weights = law._integral.source.weighted(size, rng)
+    return from_free(law._density.domain, z), weights
+
+
+def log_total(law: DensityLaw) -> float:
+    """Of the density as it was given."""
+    return law._integral.log_total
+
+
+@attrs.frozen
+class one_to_a_point:
+    """A log density whose result is (...,). At K = 1 it may have been written as (..., 1)."""
+
+    log_density: Callable[[Array], Array]
+
+    def __call__(self, y: Array) -> Array:
+        logs = self.log_density(y.copy())
+        if np.shape(logs) == y.shape and y.shape[-1] == 1:
+            return logs[..., 0]
+        if np.shape(logs) != y.shape[:-1]:
+            raise InputError(
+                f"The log density gave shape {np.shape(logs)} for y of shape {y.shape}: it must "
+                f"give one number for each point, {y.shape[:-1]}. Sum over axis=-1."
+            )
+        return logs
+
+
+@attrs.frozen
+class _Traced:
+    graph: Function
+
+    def __call__(self, y: Array) -> Array:
+        return cast(Array, self.graph(y)[..., 0])

@@ -1,0 +1,179 @@
+"""Processes that are made from a density, or from another reading of an equation."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError, InvariantNotInherited, NoInvariant, brief
+from diffusions.model.density.law import one_to_a_point
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.domains import Box, Domain, Product, Simplex, by_factor, distances, window
+from diffusions.model.equation import Equation
+from diffusions.model.laws import Law
+from diffusions.model.moments import Moments, moment_gaps
+from diffusions.model.points import interior_points, widths
+from diffusions.theory.account import Account
+from diffusions.theory.calculus import (
+    Field,
+    divergence_of_covariance,
+    gradient,
+    weighted_noise_slopes,
+)
+from diffusions.theory.stationarity import Balance
+
+# On a face the drift is 0 times infinity. It is read this far inside, which is as near as rounding
+# allows at a bound of 0, and at any other.
+_BESIDE_ZERO, _BESIDE_OTHERS = 1e-15, 2.0**-27
+
+
+def from_density(log_density: Field, domain: Domain, diffusion: Field | None = None) -> Diffusion:
+    """The reversible process with this invariant and this noise: 2 a = div B + B grad ln F.
+
+    Args:
+        log_density: Gives (...,) from states (..., K), up to a constant.
+        diffusion: Gives sigma, like the hook of that name. By default the noise is the domain's
+            `standard_noise`: Wright-Fisher's on a simplex, and the beta process's in a box.
+    """
+    if not isinstance(domain, Simplex | Box | Product):
+        raise InputError(f"domain = {brief(domain)}: it must be a Simplex, a Box or a Product.")
+    for name, function in (("log_density", log_density), ("diffusion", diffusion or log_density)):
+        if not callable(function):
+            raise InputError(f"{name} = {brief(function)}: it must be a function of the states y.")
+    process = (
+        FromDensity(log_density, domain)
+        if diffusion is None
+        else FromDensityAndNoise(log_density, domain, diffusion)
+    )
+    account = Account(process)
+    _ = account.read(account.log_density).values  # Its errors come now, under its own name.
+    return process
+
+
+@attrs.frozen
+class _WithDensity(Diffusion):
+    log_density: Field
+    _domain: Domain
+
+    @property
+    def domain(self) -> Domain:
+        return self._domain
+
+    def invariant_log_density(self, y: Array) -> Array:
+        return one_to_a_point(self.log_density)(self.domain.coordinates(y))
+
+    def _inside_with_score(self, y: Array) -> tuple[Array, Array]:
+        """The derivative is taken anew each time, as the density may read numbers that change."""
+        y = by_factor(self.domain, _just_inside, self.domain.coordinates(y))
+        return y, gradient(Equation(self), self.invariant_log_density)(y)
+
+
+@attrs.frozen
+class FromDensity(_WithDensity):
+    def drift(self, y: Array) -> Array:
+        return by_factor(self.domain, _standard_drift, *self._inside_with_score(y))
+
+    def noise(self, y: Array, dW: Array) -> Array:
+        return self.domain.standard_noise(y, dW)
+
+
+@attrs.frozen
+class FromDensityAndNoise(_WithDensity):
+    sigma: Field
+
+    def drift(self, y: Array) -> Array:
+        y, score = self._inside_with_score(y)
+        if (sigma := self.diffusion(y.copy())).ndim == y.ndim:
+            pull = sigma * sigma * score
+        else:
+            pull = (sigma @ (sigma.mT @ score[..., None]))[..., 0]
+        return (divergence_of_covariance(Equation(self))(y) + pull) / 2
+
+    def diffusion(self, y: Array) -> Array:
+        return self.sigma(self.domain.coordinates(y))
+
+
+def _just_inside(factor: Simplex | Box, y: Array) -> Array:
+    if isinstance(factor, Simplex):
+        y = np.maximum(y, _BESIDE_ZERO)
+        total = np.sum(y, axis=-1, keepdims=True)
+        return np.where(total > 1 - _BESIDE_OTHERS, y * ((1 - _BESIDE_OTHERS) / total), y)
+    low, high = (
+        bound + sign * np.where(bound, _BESIDE_OTHERS, _BESIDE_ZERO) * widths(window(factor))
+        for bound, sign in ((factor.low, 1), (factor.high, -1))
+    )
+    return np.clip(y, low, high)
+
+
+def _standard_drift(factor: Simplex | Box, y: Array, score: Array) -> Array:
+    """In closed form, which takes O(K) operations."""
+    if isinstance(factor, Simplex):
+        average: Array = np.sum(y * score, axis=-1, keepdims=True)
+        return (1 + y * (score - average - (factor.dim + 1))) / 2
+    below, above = distances(factor, y)
+    div_B = np.isfinite(factor.low) * above - np.isfinite(factor.high) * below
+    drift: Array = (div_B + below * above * score) / 2
+    return drift
+
+
+def to_ito(process: Diffusion) -> Diffusion:
+    """The process that the hooks describe if they are read in Stratonovich's sense.
+
+    Its drift gains 1/2 sum_km sigma_km d_k sigma_im. It states the same invariant, unless that is
+    seen to belong to the Ito reading, and it has no exact transitions.
+    """
+    return Stratonovich(Account.of(process).process)
+
+
+@attrs.frozen
+class Stratonovich(Diffusion):
+    original: Diffusion
+
+    @property
+    def domain(self) -> Domain:
+        return self.original.domain
+
+    @property
+    def noise_dim(self) -> int:
+        return self.original.noise_dim
+
+    def drift(self, y: Array) -> Array:
+        y, equation = self.domain.coordinates(y), Equation(self.original)
+        halves = np.full(self.noise_dim, 0.5)
+        return equation.drift(y) + weighted_noise_slopes(equation)(y, halves)
+
+    def noise(self, y: Array, dW: Array) -> Array:
+        return self.original.noise(y, dW)
+
+    def invariant(self) -> Law:
+        return self._claim(self.original.invariant)()  # type: ignore[no-any-return]
+
+    def invariant_log_density(self, y: Array) -> Array:
+        return self._claim(self.original.invariant_log_density)(y)  # type: ignore[no-any-return]
+
+    def invariant_moments(self) -> Moments:
+        return self._claim(self.original.invariant_moments)()  # type: ignore[no-any-return]
+
+    def _claim(self, hook: Callable[..., Any]) -> Callable[..., Any]:
+        stated = Account(self.original)
+        if _holds(stated, stated) and not _holds(stated, Account(self)):
+            raise InvariantNotInherited(
+                f"The invariant that {type(self.original).__name__} states is that of its Ito "
+                "reading. derive_invariant may give that of Stratonovich's."
+            )
+        return hook
+
+
+def _holds(stated: Account, account: Account) -> bool:
+    """Whether the invariant that one states is seen to be that of the other's equation."""
+    if stated.log_density is not None:
+        y = interior_points(account.domain, 4)
+        balance = Balance.of(account, stated.log_density, y)
+        return bool(balance.residual.max() <= balance.tolerance)
+    with suppress(NoInvariant):
+        if stated.moments is not None:
+            return bool(moment_gaps(stated.moments, account.implied_moments()).max() < 1e-3)
+    return False
