@@ -27,7 +27,7 @@ from .integrators.milstein_diagonal import MilsteinDiagonal
 from .model.diffusion import Diffusion
 from .model.domains import Box, Domain, Product, Simplex
 from .model.draws import resample
-from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
+from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law, LawFit
 from .model.moments import Moments
 from .registry import __version__, available, create, register, unregister
 from .report.plots import plot_correlation, plot_marginal, plot_moments, plot_ternary
@@ -59,6 +59,7 @@ __all__ = [
     "InputError",
     "Integrator",
     "Law",
+    "LawFit",
     "MeasuredOrder",
     "MilsteinDiagonal",
     "Moments",

@@ -31,6 +31,12 @@ class Entry:
     package: str
 
 
+class Unregistered(str):
+    """Stands for a kind, with the class or the function that makes its processes."""
+
+    maker: Any
+
+
 @attrs.define
 class Registry:
     processes: dict[str, Entry] = attrs.Factory(dict)
@@ -193,6 +199,8 @@ def name_of(thing: Diffusion | Integrator) -> str:
 
 
 def process_class(kind: str) -> type[Diffusion]:
+    if isinstance(kind, Unregistered):
+        return kind.maker  # type: ignore[no-any-return]
     return _look_up(registry().processes, "kind", kind)  # type: ignore[no-any-return]
 
 

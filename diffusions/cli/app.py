@@ -28,6 +28,9 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster there.")
 ]
 Backend = Annotated[str, typer.Option(metavar="NAME", help="auto, compiled or numpy.")]
+AllowCode = Annotated[
+    bool, typer.Option("--allow-code", help="Run the Python files that the experiment names.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -79,11 +82,12 @@ def run(
         Path | None, typer.Option(metavar="FOLDER", help="Save the runs here, and go on from here.")
     ] = None,
     checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS")] = 60,
+    allow_code: AllowCode = False,
 ) -> None:
     """Simulate an experiment."""
     from diffusions.cli import running
 
-    options = running.Options(out, as_json, seed, threads, backend, scheduler)
+    options = running.Options(out, as_json, seed, threads, backend, scheduler, allow_code)
     running.run(file, example, options, checkpoint, checkpoint_every)
 
 
@@ -97,17 +101,20 @@ def compare(
     threads: Threads = None,
     backend: Backend = "auto",
     scheduler: Scheduler = None,
+    allow_code: AllowCode = False,
 ) -> None:
     """Simulate an experiment, and check its processes side by side."""
     from diffusions.cli import running
 
-    options = running.Options(out, as_json, seed, threads, backend, scheduler)
+    options = running.Options(out, as_json, seed, threads, backend, scheduler, allow_code)
     raise typer.Exit(running.compare(file, example, options))
 
 
 @app.command()
 def check(
-    kind: Annotated[str, typer.Argument(metavar="KIND", help="One that 'list' shows.")],
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="One that 'list' shows, or model.py:ClassName.")
+    ],
     parameters: Annotated[
         list[str] | None,
         typer.Argument(metavar="[NAME=VALUE]...", help="Such as alpha=5,2 or kappa=1/80."),

@@ -14,7 +14,6 @@ from diffusions.files.tables import read_table
 from diffusions.fitting.fits import family_of, fit_sample, fit_usual_kinds
 from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.table import numbers_in
-from diffusions.model.laws import BetaLaw
 from diffusions.report.fits import fits_data, fits_view, write_experiment, write_fit_figure
 from diffusions.writing import require_writable
 
@@ -40,7 +39,7 @@ def fit(
         try:
             table = read_table(file, **reading)
             # Named columns of shares need not make a whole, if each is fitted by itself.
-            separate = kind is not None and family_of(kind) is BetaLaw and not choices.counts
+            separate = kind is not None and not (family_of(kind).is_of_parts or choices.counts)
             named = table.named(choices.columns or [])
             separate &= bool(named) and not any(np.any(numbers_in(c).values > 1) for c in named)
             sample = Sample.of(table, choices, separate=separate)

@@ -19,6 +19,7 @@ from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, brief, warn
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
+from diffusions.files.models import load_kind, names_a_file
 from diffusions.files.values import from_argument
 from diffusions.harness.reports import Comparison
 from diffusions.harness.settings import Settings
@@ -43,6 +44,7 @@ class Options:
     threads: int | None
     backend: str
     scheduler: str | None
+    allow_code: bool = False
 
     def client(self) -> AbstractContextManager[Any]:
         return nullcontext() if self.scheduler is None else connect(self.scheduler)
@@ -120,7 +122,8 @@ def check(
         parameters[name] = from_argument(name, text)
     given = {name: from_argument(name, text) for name, text in settings.items() if text is not None}
     with working():
-        process = registry.create(kind, **parameters)
+        found = load_kind(kind, Path()) if names_a_file(kind) else kind
+        process, kind = registry.create(found, **parameters), str(found)
     member = Member(kind, kind, process, integrator, Settings(**given), as_seed(options.seed))
     figure = None if options.out is None else output_path(options.out, kind, _REPORT_TYPES)
     return _judge([member], figure, options)
@@ -179,7 +182,7 @@ def _load(
     file: Path | None, example: str | None, options: Options, fresh_seed: bool = True
 ) -> tuple[str, list[Member]]:
     if file is not None and example is None:
-        name, members = file.stem, read_experiment(file)
+        name, members = file.stem, read_experiment(file, options.allow_code)
     elif example is not None and file is None:
         name, members = example, parse_experiment(registry.find_experiment(example), example)
     else:

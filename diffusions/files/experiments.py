@@ -13,6 +13,7 @@ import attrs
 from diffusions import registry
 from diffusions.arguments import as_count
 from diffusions.errors import InputError, brief, describe, unknown, warn
+from diffusions.files.models import load_kind, names_a_file
 from diffusions.files.text import decode, read_bytes
 from diffusions.files.values import TOO_DEEP, with_numbers
 from diffusions.harness.settings import Settings
@@ -35,15 +36,16 @@ class Member:
     seed: int | None
 
 
-def read_experiment(path: Path) -> list[Member]:
+def read_experiment(path: Path, allow_code: bool = False) -> list[Member]:
     data = read_bytes(path, _MOST_MEGABYTES)
     with located(str(path)):
         text, note = decode(data)
     warn(note, str(path))
-    return parse_experiment(text, str(path))
+    return parse_experiment(text, str(path), path.parent if allow_code else None)
 
 
-def parse_experiment(text: str, source: str) -> list[Member]:
+def parse_experiment(text: str, source: str, code_folder: Path | None = None) -> list[Member]:
+    """With a folder, a kind may name a Python file in it, which is then run."""
     with located(source):
         if re.search(r"(?m)^[ \t\[]*(?:[\w\"' -]+\.){20}", text):
             raise InputError(TOO_DEEP)
@@ -61,7 +63,8 @@ def parse_experiment(text: str, source: str) -> list[Member]:
     for number, table in enumerate(tables, start=1):
         place = f"{source}, process {brief(table.get('label', number))}"
         with located(place):
-            members += _members(document | table, place, number, {m.label for m in members})
+            kind = _kind(table, code_folder)
+            members += _members(kind, document | table, place, number, {m.label for m in members})
     return members
 
 
@@ -74,15 +77,27 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {describe(error)}") from error
 
 
-def _members(table: dict[str, Any], place: str, number: int, taken: set[str]) -> list[Member]:
+def _kind(table: dict[str, Any], code_folder: Path | None) -> str:
     if "kind" not in table:
         if near := difflib.get_close_matches("kind", [key.lower() for key in table], n=1):
             raise unknown("key", near[0], ["kind"])
         raise InputError(f"kind is missing. Choose from: {', '.join(registry.available())}.")
-    kind = registry.registered_name(table["kind"])
+    if not names_a_file(table["kind"]):
+        return registry.registered_name(table["kind"])
+    if code_folder is None:
+        raise InputError(
+            f"kind = {brief(table['kind'])} names a Python file, which can do anything when it "
+            "is run. If you trust it, add --allow-code."
+        )
+    return load_kind(table["kind"], code_folder)
+
+
+def _members(
+    kind: str, table: dict[str, Any], place: str, number: int, taken: set[str]
+) -> list[Member]:
     _require_known(table, (*registry.parameter_names(kind), "kind", "label", *_SHARED_KEYS))
     del table["kind"]
-    label = table.pop("label", f"{kind} {number}" if kind in taken else kind)
+    label = table.pop("label", f"{kind} {number}" if kind in taken else str(kind))
     if not isinstance(label, str) or label in taken:
         raise InputError(f"label = {brief(label)}: it must be text that no other process has.")
     integrators = table.pop("integrators", ["euler-maruyama"])

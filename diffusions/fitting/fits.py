@@ -1,6 +1,7 @@
 """`fit`: the process of a kind that makes the data most likely."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -8,16 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions import registry
-from diffusions.arguments import Array
-from diffusions.errors import InputError
+from diffusions.arguments import Array, as_array
+from diffusions.errors import DiffusionsError, InputError, brief
 from diffusions.fitting.frames import has_named_columns, table_of, times_of
-from diffusions.fitting.likelihood import NoEstimate, best_order, estimate
+from diffusions.fitting.likelihood import Estimated, NoEstimate, best_order, estimate
 from diffusions.fitting.parts import varies
 from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.speeds import TooSparse, fit_speeds
+from diffusions.model.calls import call, call_hook
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.inheritance import why_untrue
-from diffusions.model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law
+from diffusions.model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law, LawFit
+from diffusions.theory.account import Account
 
 FAMILIES = (BetaLaw, DirichletLaw, GeneralizedDirichletLaw)
 
@@ -95,7 +98,7 @@ def fit(
         zeros=zeros,
         drop_bad_rows=drop_bad_rows,
     )
-    separate = family_of(kind) is BetaLaw and not counts
+    separate = not (family_of(kind).is_of_parts or counts)
     search = has_named_columns(rows) and not separate
     sample = Sample.of(table, choices, clock, separate=separate, search=search)
     fitted = fit_sample(kind, sample, search_orders)
@@ -104,7 +107,7 @@ def fit(
 
 def family_of(kind: str) -> type[Law]:
     family = registry.process_class(kind).law_family
-    if family is None or family not in FAMILIES:
+    if family is None or not (family in FAMILIES or hasattr(family, "fit")):
         raise InputError(f"{kind} has no law_family whose parameters could be found.")
     return family
 
@@ -119,9 +122,9 @@ def process_with_law(kind: str, parameters: Mapping[str, Any]) -> Diffusion:
 
 def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
     family, notes = family_of(kind), []
-    if family is BetaLaw and sample.is_composition and len(sample.names) == 2:
+    if not family.is_of_parts and sample.is_composition and len(sample.names) == 2:
         sample = sample.select([0])
-    elif family is not BetaLaw and not sample.is_composition:
+    elif family.is_of_parts and not sample.is_composition:
         raise InputError(f"{kind} needs all the parts, so at least two columns.")
     has_order = family is GeneralizedDirichletLaw and len(sample.names) > 2
     if has_order and search_orders:
@@ -136,7 +139,7 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
             "the option search_orders tries them all."
         )
 
-    found, dependence = estimate(family, sample), _dependence(sample)
+    found, dependence = _estimate(kind, sample), _dependence(sample)
     parameters = dict(found.parameters)
     errors = {name: error * dependence**0.5 for name, error in found.standard_errors.items()}
     if dependence > 1:
@@ -176,8 +179,7 @@ def fit_sample(kind: str, sample: Sample, search_orders: bool) -> Fit:
         parameters={name: value.tolist() for name, value in parameters.items()},
         standard_errors={name: value.tolist() for name, value in errors.items()},
         log_likelihood=found.log_likelihood,
-        aic=2 * sum(map(np.size, found.parameters.values()))
-        - 2 * found.log_likelihood / dependence,
+        aic=_aic(found, dependence),
         rows=len(sample.values),
         names=sample.names,
         gamma_test=test,
@@ -196,7 +198,57 @@ def fit_usual_kinds(sample: Sample, search_orders: bool) -> list[Fit]:
             fits.append(fit_sample(kind, sample, search_orders))
         except NoEstimate as reason:
             fits[0] = attrs.evolve(fits[0], notes=(*fits[0].notes, f"Left out {kind}: {reason}"))
+    if note := _better_kind(sample, min(one.aic for one in fits)):
+        fits[-1] = attrs.evolve(fits[-1], notes=(*fits[-1].notes, note))
     return fits
+
+
+def _better_kind(sample: Sample, least_aic: float) -> str | None:
+    """Of the kinds whose laws have a fit of their own."""
+    found = {}
+    for kind, entry in registry.registry().processes.items():
+        family = entry.value.law_family
+        if hasattr(family, "fit") and family.is_of_parts == sample.is_composition:
+            # It was not asked for, so one that cannot fit these rows is passed over.
+            with suppress(DiffusionsError):
+                found[kind] = _aic(_estimate(kind, sample), _dependence(sample))
+    if not found or found[best := min(found, key=found.__getitem__)] >= least_aic:
+        return None
+    return (
+        f"The kind {best} has a lower AIC than these, {found[best]:.1f}. "
+        "To fit it, name it with the option kind."
+    )
+
+
+def _estimate(kind: str, sample: Sample) -> Estimated:
+    if (family := family_of(kind)) in FAMILIES:
+        return estimate(family, sample)
+    if sample.totals is not None:
+        raise NoEstimate(
+            f"{kind} is fitted to shares, and has no likelihood for counts. If the counts are "
+            "large, divide each row by its sum."
+        )
+    own = call(family, "fit", lambda: getattr(family, "fit")(sample.values.copy()))  # noqa: B009
+    if not isinstance(own, LawFit) or own.parameters.keys() != own.standard_errors.keys():
+        raise InputError(
+            f"{family.__name__}.fit gave {brief(own)}: it must give a LawFit, with a standard "
+            "error for each parameter."
+        )
+    parameters, errors = (
+        {name: as_array(name, value) for name, value in given.items()}
+        for given in (own.parameters, own.standard_errors)
+    )
+    account = Account(process_with_law(kind, parameters))
+    if (law := account.stated_law) is None:
+        raise account.why_no("stated law")
+    total = float(np.sum(call_hook(law, "logpdf", sample.values[:, : account.dim])))
+    if not np.isfinite(total):
+        raise NoEstimate(f"Under the fitted {kind} law, the rows have a log-likelihood of {total}.")
+    return Estimated(parameters, errors, total, own.free_parameters)
+
+
+def _aic(found: Estimated, dependence: float) -> float:
+    return 2 * found.free_parameters - 2 * found.log_likelihood / dependence
 
 
 def _usual_kinds(sample: Sample) -> list[str]:

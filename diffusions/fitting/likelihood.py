@@ -26,6 +26,7 @@ class Estimated:
     parameters: dict[str, Array]
     standard_errors: dict[str, Array]
     log_likelihood: float
+    free_parameters: int
 
 
 def estimate(family: type[Law], sample: Sample) -> Estimated:
@@ -33,7 +34,7 @@ def estimate(family: type[Law], sample: Sample) -> Estimated:
     values, names = sample.values, sample.names
     if family is DirichletLaw:
         omega, error, total = _dirichlet(values, sample.totals, "The parts")
-        return Estimated({"omega": omega}, {"omega": error}, total)
+        return Estimated({"omega": omega}, {"omega": error}, total, omega.size)
     rests = 1 - values if family is BetaLaw else tail_sums(values)[:, 1:]
     others = "the rest" if family is BetaLaw else "the parts after it"
     sticks = (
@@ -44,7 +45,7 @@ def estimate(family: type[Law], sample: Sample) -> Estimated:
     parameters, standard_errors = (
         dict(zip(("alpha", "beta"), np.transpose(a), strict=True)) for a in (shapes, errors)
     )
-    return Estimated(parameters, standard_errors, sum(totals))
+    return Estimated(parameters, standard_errors, sum(totals), np.size(shapes))
 
 
 def best_order(sample: Sample) -> Sequence[int]:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_array
 from diffusions.errors import InputError, brief
-from diffusions.fitting.fits import family_of, process_with_law
+from diffusions.fitting.fits import FAMILIES, family_of, process_with_law
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.laws import BetaLaw, DirichletLaw
 from diffusions.theory.account import Account
@@ -24,7 +24,8 @@ def from_moments(
     is that with which a coordinate's autocorrelation begins to fall, 2 var_i / E[B_ii]. One
     number serves all. An impossible target raises an `InputError` with the possible range.
     """
-    family = family_of(kind)
+    if (family := family_of(kind)) not in FAMILIES:
+        raise InputError(f"The law of {kind} can be fitted to rows, but not built from moments.")
     m, v = np.atleast_1d(
         as_array("mean", mean, above=0, below=1), as_array("variance", variance, above=0)
     )

@@ -49,7 +49,9 @@ def call(owner: object, name: str, function: Callable[..., Result], *arguments: 
             with suppress(Untraceable, TypeError):
                 if np.isfinite(limit := by_its_graph(function, arguments)).all():
                     return cast(Result, limit)
-        hook = _innermost_hook(error) or f"{type(owner).__name__}.{name}"
+        hook = (
+            _innermost_hook(error) or f"{getattr(owner, '__name__', type(owner).__name__)}.{name}"
+        )
         where = _at_which_state(function, arguments, error) if on_states else ""
         raise HookError(f"{hook} failed{where} with {describe(error)}") from error
 

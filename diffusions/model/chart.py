@@ -33,8 +33,7 @@ def from_free(domain: Domain, z: Array, floor: float = 0) -> Array:
         grown = np.exp(np.clip(z, -_LARGEST, _LARGEST))
         share, rest = grown / (1 + grown), 1 / (1 + grown)
         if isinstance(factor, Simplex):
-            y: Array = np.empty_like(z)
-            R = np.ones(z.shape[:-1])
+            y, R = np.empty_like(z), np.ones(z.shape[:-1])
             for i in range(factor.dim):
                 least = floor / 64 ** (i / factor.dim)
                 y[..., i] = np.minimum(R * share[..., i], R - least)
@@ -43,7 +42,7 @@ def from_free(domain: Domain, z: Array, floor: float = 0) -> Array:
         low, high, width = factor.low, factor.high, widths(window(factor))
         y = np.where(z < 0, low + width * share, high - width * rest)
         if np.isfinite(widths(factor)).all():
-            return y
+            return y  # type: ignore[no-any-return]
         y = np.where(high == np.inf, low + grown, np.where(low == -np.inf, high - 1 / grown, y))
         return np.where(_is_line(factor), (grown - 1 / grown) / 2, y)
 
@@ -68,8 +67,8 @@ def velocity(domain: Domain, y: Array, dz: Array) -> Array:
             return _stretch(factor, y) * dz
         R = factor.remainders(y)
         taken = y / R[..., :-1] * dz
-        growth: Array = R[..., 1:] / R[..., :-1] * dz + taken - np.cumsum(taken, axis=-1)
-        return y * growth
+        dy: Array = y * (R[..., 1:] / R[..., :-1] * dz + taken - np.cumsum(taken, axis=-1))
+        return dy
 
     return by_factor(domain, within, y, dz)
 

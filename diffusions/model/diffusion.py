@@ -30,8 +30,9 @@ class Diffusion(ABC):
     __slots__ = ()
 
     law_family: ClassVar[type[Law] | None] = None
-    """`BetaLaw`, `DirichletLaw` or `GeneralizedDirichletLaw`, if `create` builds this process from
-    that law's parameters. It can then be fitted to data, and built from moments."""
+    """The class of its law, if `create` builds this process from that law's parameters. With
+    `BetaLaw`, `DirichletLaw`, `GeneralizedDirichletLaw` or a law that has `fit`, it can then be
+    fitted to data. With the first three it can also be built from moments."""
     speed_parameter: ClassVar[str | None] = None
     """The parameter, if any, that scales the drift and B and leaves the law unchanged."""
 

@@ -1,6 +1,8 @@
 """Invariant laws: exact densities, draws and moments."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -15,10 +17,26 @@ from diffusions.model.moments import Moments
 from diffusions.model.points import read_points
 
 
+@attrs.frozen(eq=False)
+class LawFit:
+    """What `Law.fit` gives. The parameters suit the process whose `law_family` the law is."""
+
+    parameters: Mapping[str, ArrayLike]
+    standard_errors: Mapping[str, ArrayLike]
+    free_parameters: int
+    """How many numbers were fitted, for the AIC."""
+
+
 class Law(ABC):
-    """What `Diffusion.invariant` returns."""
+    """What `Diffusion.invariant` returns. It may also have `moments()`, which gives `Moments`.
+
+    To let `fit` serve it, add a classmethod `fit(shares)` that gives a `LawFit`. The shares are
+    all the parts (n, K + 1), or with `is_of_parts = False` separate ones (n, K). None is 0 or 1.
+    """
 
     __slots__ = ()
+
+    is_of_parts: ClassVar[bool] = True
 
     @abstractmethod
     def logpdf(self, y: ArrayLike) -> Array:
@@ -74,6 +92,8 @@ class _BetaFactors(Law):
 @attrs.frozen(init=False)
 class BetaLaw(_BetaFactors):
     """Independent Beta(alpha_i, beta_i) coordinates in the unit box."""
+
+    is_of_parts = False
 
     def logpdf(self, y: ArrayLike) -> Array:
         box = Box(np.zeros_like(self.alpha), np.ones_like(self.alpha))

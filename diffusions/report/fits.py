@@ -1,5 +1,6 @@
 """Fits for a terminal, as a figure, as plain data, and as an experiment file."""
 
+import re
 from collections.abc import Sequence
 from itertools import combinations, islice
 from pathlib import Path
@@ -15,8 +16,10 @@ from diffusions.fitting.fits import Fit, conclusion
 from diffusions.fitting.parts import varies
 from diffusions.model.laws import BetaLaw, GeneralizedDirichletLaw
 from diffusions.report.terminal import plain, table
+from diffusions.theory.account import Account
 from diffusions.writing import replacing
 
+_MOST_COLUMNS = 2
 _MOST_PAIRS, _MOST_MARGINALS, _MOST_CORRELATED, _DRAWS = 21, 10, 500, 200_000
 
 
@@ -40,15 +43,12 @@ def correlations(
 def fits_view(fits: Sequence[Fit], notes: Sequence[str]) -> RenderableType:
     parts: list[RenderableType] = [*map(plain, notes), ""]
     for fit in fits:
-        estimates = table("part", *fit.parameters, numbers=range(1, 9))
+        columns = _by_part(fit)
+        estimates = table("part", *columns, numbers=range(1, 1 + len(columns)))
         for i, name in enumerate(fit.names):
-            pairs = (
-                np.array([fit.parameters[p], fit.standard_errors[p]]).reshape(2, -1)
-                for p in fit.parameters
-            )
             cells = [
                 f"{pair[0, i]:#.6g} +- {pair[1, i]:.2g}" if i < pair.shape[1] else ""
-                for pair in pairs
+                for pair in columns.values()
             ]
             estimates.add_row(plain(name), *cells)
         title = f"{fit.kind}: {fit.rows:,} rows, log-likelihood {fit.log_likelihood:.5f}"
@@ -69,6 +69,20 @@ def fits_view(fits: Sequence[Fit], notes: Sequence[str]) -> RenderableType:
     return Group(*parts)
 
 
+def _by_part(fit: Fit) -> dict[str, Array]:
+    """Columns (2, n) of estimates and errors. A matrix gives its own, or if large its diagonal."""
+    columns = {}
+    for name, value in fit.parameters.items():
+        pair = np.array([value, fit.standard_errors[name]])
+        if pair.ndim != 3:
+            columns[name] = pair.reshape(2, -1)
+        elif pair.shape[-1] > _MOST_COLUMNS:
+            columns[f"{name}, diagonal"] = np.diagonal(pair, axis1=1, axis2=2)
+        else:
+            columns |= {f"{name}, column {j + 1}": pair[..., j] for j in range(pair.shape[-1])}
+    return columns
+
+
 def fits_data(fits: Sequence[Fit], notes: Sequence[str]) -> dict[str, Any]:
     bulky = attrs.filters.exclude("process", "data", "totals")
     if len(fits[0].names) > _MOST_CORRELATED:
@@ -86,14 +100,14 @@ def fits_data(fits: Sequence[Fit], notes: Sequence[str]) -> dict[str, Any]:
 
 def write_experiment(fits: Sequence[Fit], path: Path) -> None:
     lines = [
-        "# Fitted processes. Where no speed (kappa, or c) is given, the data leave it free.",
+        "# Fitted processes. Where no speed (such as kappa) is given, the data leave it free.",
         "seed = 1",
     ]
     for fit in fits:
         # Gaussian steps are much cheaper, but distort a law that comes near a face.
-        law = fit.process.invariant()
-        near_a_face = min(np.min(getattr(law, shapes)) for shapes in ("alpha", "beta")) < 2
-        integrator = "bounded" if near_a_face else "euler-maruyama"
+        account, law = Account(fit.process), _beta_factors(fit, len(fit.names))
+        is_safe = account.transition is None if law is None else np.min([law.alpha, law.beta]) >= 2
+        integrator = "euler-maruyama" if is_safe else "bounded"
         entry = {
             "kind": fit.kind,
             "names": fit.names,
@@ -158,19 +172,31 @@ def write_fit_figure(fits: Sequence[Fit], path: Path) -> None:
 
 
 def _on_one_line(toml: str) -> str:
-    return toml.replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
+    return re.sub(r",\n +", ", ", re.sub(r"(?<=\[)\n +|,\n *(?=\])", "", toml))
 
 
-def _first_coordinates(fit: Fit, count: int) -> BetaLaw | GeneralizedDirichletLaw:
-    """Their law, which in each family that can be fitted does not depend on the later ones."""
-    law = fit.process.invariant()
-    alpha, beta = (getattr(law, shapes)[:count] for shapes in ("alpha", "beta"))
-    return (BetaLaw if isinstance(law, BetaLaw) else GeneralizedDirichletLaw)(alpha, beta)
+def _beta_factors(fit: Fit, count: int) -> BetaLaw | GeneralizedDirichletLaw | None:
+    """The law of the first coordinates, which in these families does not depend on later ones."""
+    law = Account(fit.process).stated_law
+    if not isinstance(law, BetaLaw | GeneralizedDirichletLaw):
+        return None
+    family = BetaLaw if isinstance(law, BetaLaw) else GeneralizedDirichletLaw
+    return family(law.alpha[:count], law.beta[:count])
+
+
+def _first_coordinates(fit: Fit, count: int) -> Array:
+    """Draws of them."""
+    account = Account(fit.process)
+    if (law := _beta_factors(fit, count)) is not None:
+        return law.rvs(_DRAWS, rng=0)
+    if account.law is None:
+        raise account.why_no("law")
+    return account.law.rvs(min(_DRAWS, 20 * _DRAWS // account.dim), rng=0)[:, :count]
 
 
 def _draws(fit: Fit) -> Array:
     """Of the first parts, as they would be observed."""
-    y = _first_coordinates(fit, _MOST_MARGINALS).rvs(_DRAWS, rng=0)
+    y = _first_coordinates(fit, _MOST_MARGINALS)
     y = np.column_stack([y, np.maximum(1 - y.sum(axis=-1), 0)])
     if fit.totals is None:
         return y
@@ -189,7 +215,9 @@ def _edges(draws: Array, fit: Fit) -> Array:
 
 def _covariance(fit: Fit) -> Array:
     """Of the first parts, as they would be observed."""
-    law = _first_coordinates(fit, _MOST_CORRELATED)
+    if (law := _beta_factors(fit, _MOST_CORRELATED)) is None:
+        y = _first_coordinates(fit, _MOST_CORRELATED)
+        return np.cov(np.column_stack([y, 1 - y.sum(axis=-1)]).T)
     moments, K = law.moments(), law.alpha.size
     to_parts = np.vstack([np.eye(K), -np.ones(K)])
     covariance = to_parts @ moments.covariance @ to_parts.T

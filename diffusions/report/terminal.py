@@ -33,7 +33,9 @@ def plain(text: str, style: str = "") -> Text:
 def table(*headers: str, numbers: range = range(0)) -> Table:
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for i, header in enumerate(headers):
-        result.add_column(header, justify="right" if i in numbers else "left", overflow="fold")
+        result.add_column(
+            plain(header), justify="right" if i in numbers else "left", overflow="fold"
+        )
     return result
 
 

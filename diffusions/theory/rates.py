@@ -73,4 +73,7 @@ def _spreading_rates(equation: Equation, y: Array) -> Array:
     ratios = np.linalg.pinv(deviations.T @ deviations / len(y)) @ B / 2
     # A few very fast states would hide how slowly all the others move.
     speeds = np.einsum("nii->n", ratios)
-    return np.linalg.eigvals(ratios[speeds <= np.quantile(speeds, 0.8)].mean(axis=0)).real
+    usual = speeds <= np.quantile(speeds, 0.8)
+    # Those may also hold most of the variance, which the others then need not cover.
+    held = np.mean(deviations[usual] ** 2, axis=0) / np.mean(deviations**2, axis=0)
+    return np.linalg.eigvals(ratios[usual].mean(axis=0)).real / min(2 * held.max(), 1)  # type: ignore[no-any-return]

@@ -7,10 +7,19 @@ from diffusions_builtin.beta import Beta
 from diffusions_builtin.dirichlet import Dirichlet
 from diffusions_builtin.generalized_dirichlet import GeneralizedDirichlet
 from diffusions_builtin.jacobi import Jacobi
+from diffusions_builtin.logistic_normal import LogisticNormal
 from diffusions_builtin.stick_breaking import StickBreaking
 from diffusions_builtin.wright_fisher import WrightFisher
 
-__all__ = ["Beta", "Dirichlet", "GeneralizedDirichlet", "Jacobi", "StickBreaking", "WrightFisher"]
+__all__ = [
+    "Beta",
+    "Dirichlet",
+    "GeneralizedDirichlet",
+    "Jacobi",
+    "LogisticNormal",
+    "StickBreaking",
+    "WrightFisher",
+]
 
 
 @df.hookimpl
@@ -22,6 +31,7 @@ def diffusions_processes() -> dict[str, type[df.Diffusion]]:
         "wright-fisher": WrightFisher,
         "jacobi": Jacobi,
         "stick-breaking": StickBreaking,
+        "logistic-normal": LogisticNormal,
     }
 
 

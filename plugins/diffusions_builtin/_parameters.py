@@ -42,6 +42,11 @@ def vector_field(name: str, below: float = np.inf) -> Any:
     return array_field(partial(_vector, name, below))
 
 
+def positive_field(name: str) -> Any:
+    """For one positive number."""
+    return attrs.field(converter=partial(scalar, name, above=0))
+
+
 def _vector(name: str, below: float, value: ArrayLike) -> Array:
     array = df.as_array(name, value, above=0, below=below)
     if array.ndim > 1 or not array.size:

@@ -54,8 +54,8 @@ def _edges(domain: Domain, i: int, bins: ArrayLike) -> Array:
         low, high = (ends[i] for ends in bounds(domain))
         if high - low == np.inf:
             raise InputError(
-                f"histograms asks for {brief(bins)} equal bins of coordinate {i}, which has an infinite "
-                "bound. Give their edges."
+                f"Coordinate {i} has an infinite bound, so its range cannot be cut into "
+                f"{brief(bins)} bins. In histograms, give their edges."
             )
         count = as_count("bins", bins)
         require_room(Need(4 * count, f"a histogram of {count:,} bins", "Use fewer bins."))

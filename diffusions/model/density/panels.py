@@ -27,7 +27,7 @@ def antiderivative(degree: int, shares: Array) -> Array:
 
 def _nodes(degree: int) -> Array:
     """Clenshaw and Curtis's. They include both ends, so that no jump goes unseen."""
-    return np.asarray(1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
+    return np.asarray((1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2)
 
 
 NODES = _nodes(_DEGREE)
