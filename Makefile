@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint lowest validate accuracy benchmark
+.PHONY: demo test lint lowest validate gallery accuracy benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/diffusions compare --example paper
@@ -28,6 +28,9 @@ lowest:
 validate: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 -m long
 	PYTHONPATH=tests $(BIN)/python tests/validation/study.py
+
+gallery: $(VENV)/.with-test
+	PYTHONPATH=tests $(BIN)/python -m validation.gallery
 
 accuracy: $(VENV)/.with-test
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/accuracy.py docs/accuracy.png

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffusions.engine.planning.advice import BETTER_AT_FACES
 from diffusions.errors import NoInvariant, listed
-from diffusions.harness.findings import STEP_ALLOWANCE, Outcome
+from diffusions.harness.findings import Outcome
 from diffusions.harness.formulas.faces import MIRROR, reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
@@ -62,10 +62,13 @@ def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome])
     """A disagreement that a picked setting could explain is no fault of the caller's."""
     rates, dt = evidence.account.rates, evidence.biased_step
     is_picked = given.start is None or given.t_end is None
-    if is_picked and outcomes["generator"].verdict != "fail" and is_relaxing(evidence, outcomes):
+    if (
+        is_picked
+        and outcomes["generator"].verdict != "fail"
+        and _has_not_relaxed(evidence, outcomes)
+    ):
         return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
-    distorted = reachable_face(evidence.account) and boundary_share(evidence.run) > 1e-3
-    if given.dt is not None or dt is None or distorted:
+    if given.dt is not None or dt is None or is_distorted(evidence):
         return None
     if dt <= min(1.1 * rates.coarsest_step, 0.1 / rates.extreme):
         return None
@@ -76,17 +79,17 @@ def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome])
     )
 
 
-def is_relaxing(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> bool:
-    """Whether the start could explain why the run is not at the invariant."""
-    if not (isinstance(evidence.plan.start.source, np.ndarray) and evidence.has_an_invariant):
-        return False
-    if evidence.memory > STEP_ALLOWANCE / 2:
-        return True
-    if evidence.exact_curves is not None:
-        return False  # Its rates are exact.
-    # Right formulas and a run that follows them leave no other cause, as behind a high barrier.
+def is_distorted(evidence: Evidence) -> bool:
+    """Whether steps often cross a face that paths reach, where a shorter one helps little."""
+    return bool(reachable_face(evidence.account)) and boundary_share(evidence.run) > 1e-3
+
+
+def _has_not_relaxed(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> bool:
+    """Right formulas and a run that follows them leave no other cause, as behind a high barrier."""
     is_right = _is_proven(outcomes) and outcomes["generator"].verdict == "pass"
-    return evidence.is_on_its_way or (is_right and not any(_faults_of_the_steps(evidence)))
+    may_be_stuck = isinstance(evidence.plan.start.source, np.ndarray) and not evidence.exact_curves
+    is_stuck = is_right and may_be_stuck and not any(_faults_of_the_steps(evidence))
+    return evidence.is_relaxing or is_stuck
 
 
 def _is_proven(outcomes: Mapping[str, Outcome]) -> bool:
@@ -94,7 +97,7 @@ def _is_proven(outcomes: Mapping[str, Outcome]) -> bool:
 
 
 def _causes(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
-    if is_relaxing(evidence, outcomes):
+    if _has_not_relaxed(evidence, outcomes):
         yield f"The run has not yet relaxed: it still remembers its start. {longer(evidence)}"
     yield from _faults_of_the_steps(evidence)
 

@@ -76,17 +76,16 @@ class Settings:
             particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
         return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
 
-    def longest_run(self, account: Account, budget: float, is_exact: bool) -> float:
-        """The t_end that the budget allows, with what is given and a step that is still good."""
-        if is_exact and self.dt is None:
-            return np.inf
+    def most_steps(self, account: Account, budget: float) -> float:
+        """That the budget allows, with the particles that are given or else the fewest."""
         particles = self.particles or np.asarray(self.start).shape[:-1] or _FEWEST_PARTICLES
-        steps = min(budget / max(account.dim, 2) / np.prod(particles), _MOST_STEPS)
-        return rounded(steps * (self.dt or account.rates.coarsest_step))
+        return min(budget / max(account.dim, 2) / float(np.prod(particles)), _MOST_STEPS)
 
 
 def duration(account: Account, start: Start, slowest: float) -> float:
-    """Long enough to forget the start."""
+    """Long enough to forget the start or, where it may never be forgotten, to see it change."""
+    if not account.is_known_to_settle:
+        slowest = max(slowest, account.rates.fastest / 3)
     if not isinstance(start.source, np.ndarray):
         return rounded(_FROM_THE_LAW / slowest)
     return rounded((_FROM_A_POINT + np.log(distance(account, start))) / slowest)
@@ -104,6 +103,6 @@ def distance(account: Account, start: Start) -> float:
 def _default_start(account: Account) -> ArrayLike | str:
     """A point shows the pace too, if there are exact curves. Exact draws need a shorter run."""
     cheap = account.rates.fastest < 8 * account.rates.slowest
-    if account.law is None or (cheap and account.equations is not None):
+    if account.law is None or (cheap and account.equations and account.moments):
         return account.off_center.tolist()  # type: ignore[no-any-return]
     return "invariant"

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import attrs
+import numpy as np
 
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
 from diffusions.engine.execution.execute import execute
@@ -33,6 +34,7 @@ from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import find_integrator, name_of
 from diffusions.theory.account import Account
+from diffusions.theory.rates import rounded
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -92,12 +94,11 @@ class Trial:
             return cls(candidate, Method(account, find_integrator(integrator)), given, given)
         method = Method.of(account, integrator)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
-        return cls(candidate, method, given, given, None, kernel)._planned(given.t_end)
+        return cls(candidate, method, given, given, None, kernel)._planned(given)
 
-    def _planned(self, t_end: float | None) -> Self:
+    def _planned(self, wanted: Settings) -> Self:
         method, kernel, account = self.method, self.kernel, self.method.account
         assert kernel is not None
-        wanted = attrs.evolve(self.given, t_end=t_end)
         settings = wanted.completed(account, _budget(method, kernel), method.is_exact)
         draws = _room_for_draws(self.candidate.study)
         plan = settings.plan(method, kernel.name)
@@ -110,9 +111,9 @@ class Trial:
         return attrs.evolve(self, settings=settings, plan=plan)
 
     def carry_out(
-        self, threads: int | None, progress: bool, client: Any = None, extensions: int = 2
+        self, threads: int | None, progress: bool, client: Any = None, retries: int = 2
     ) -> Report:
-        """A run that has not relaxed is made again for longer, if its length was left open."""
+        """A run is made again if a length or a step that was picked for it may not have done."""
         study, outcomes = self.candidate.study, dict(self.candidate.formulas)
         evidence, seconds, conclusion = None, None, None
         if self.plan is not None and self.kernel is not None:
@@ -122,13 +123,18 @@ class Trial:
             except SimulationError as error:
                 conclusion = Outcome("fail", str(error))
             seconds = time.perf_counter() - begun if evidence else None
-            outcomes["faces"] = catalog.attempt(self._check_faces, evidence)
+            outcomes["faces"] = catalog.attempt(
+                lambda run: check_faces(
+                    study.account, self.given.boundary, run.seen if run else ()
+                ),
+                evidence,
+            )
         wrong = {name: outcomes[name] for name in _failed(outcomes)}
         if evidence is not None:
             outcomes |= catalog.attempt_all(catalog.ON_A_RUN, evidence)
-            if extensions and not wrong and (t_end := self._longer_time(evidence, outcomes)):
+            if retries and not wrong and (better := self._better_settings(evidence, outcomes)):
                 del evidence
-                return self._planned(t_end).carry_out(threads, progress, client, extensions - 1)
+                return self._planned(better).carry_out(threads, progress, client, retries - 1)
             conclusion = self._conclude(evidence, outcomes)
         if wrong:
             conclusion = diagnosis.wrong_formulas(wrong)
@@ -163,22 +169,28 @@ class Trial:
         run, dt = attrs.evolve(run, paths=None), None if self.method.is_exact else plan.dt
         return Evidence(study.account, study, self.settings, plan, run, states, dt, kernel, threads)
 
-    def _check_faces(self, evidence: Evidence | None) -> Outcome:
-        account, seen = self.method.account, []
-        if evidence is not None:
-            seen = [*evidence.kept.values(), evidence.final]
-            seen += [evidence.study.draws] if account.law is not None else []
-        return check_faces(account, self.given.boundary, seen)
-
-    def _longer_time(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> float | None:
-        is_off = bool(_failed(outcomes)) and diagnosis.is_relaxing(evidence, outcomes)
+    def _better_settings(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> Settings | None:
+        """A longer run or a shorter step, if the budget allows enough of a change."""
+        account, given, t_end, dt = (
+            evidence.account,
+            self.given,
+            evidence.plan.t_end,
+            evidence.biased_step,
+        )
+        steps = given.most_steps(account, _budget(self.method, evidence.kernel))
+        is_off = bool(_failed(outcomes))
         is_short = evidence.has_an_invariant and outcomes["relaxation"].verdict == "inconclusive"
-        if self.given.t_end is not None or not (is_off or is_short):
-            return None
-        budget = _budget(self.method, evidence.kernel)
-        most = self.given.longest_run(evidence.account, budget, self.method.is_exact)
-        t_end = min(longer_time(evidence), most)
-        return t_end if t_end > 1.3 * evidence.plan.t_end else None
+        is_relaxing = is_off and evidence.is_relaxing
+        if given.t_end is None and (is_short or is_relaxing):
+            most = np.inf if dt is None else steps * (given.dt or account.rates.coarsest_step)
+            longer = rounded(min(longer_time(evidence), most))
+            return attrs.evolve(given, t_end=longer) if longer > 1.3 * t_end else None
+        may_be_bias = is_off and not is_relaxing and outcomes["generator"].verdict != "fail"
+        if given.dt is None and dt is not None and may_be_bias:
+            shorter = rounded(max(dt / 4, t_end / steps))
+            if shorter <= dt / 2 and not diagnosis.is_distorted(evidence):
+                return attrs.evolve(given, t_end=t_end, dt=shorter)
+        return None
 
     def _conclude(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> Outcome | None:
         """It adds the last check to `outcomes`, and excuses the failures that show nothing."""

@@ -67,8 +67,7 @@ def velocity(domain: Domain, y: Array, dz: Array) -> Array:
             return _stretch(factor, y) * dz
         R = factor.remainders(y)
         taken = y / R[..., :-1] * dz
-        dy: Array = y * (R[..., 1:] / R[..., :-1] * dz + taken - np.cumsum(taken, axis=-1))
-        return dy
+        return y * (R[..., 1:] / R[..., :-1] * dz + taken - np.cumsum(taken, axis=-1))
 
     return by_factor(domain, within, y, dz)
 
@@ -78,7 +77,8 @@ def to_cube(domain: Domain, y: Array) -> Array:
 
     def within(factor: Simplex | Box, y: Array) -> Array:
         if isinstance(factor, Box):
-            return (1 + np.tanh(to_free(factor, np.clip(y, factor.low, factor.high)) / 2)) / 2
+            z = to_free(factor, np.clip(y, factor.low, factor.high))
+            return np.exp(-np.logaddexp(0, -z))
         R = factor.remainders(y)[..., :-1]
         # Rounding leaves nothing of a stick that is broken from so small a remainder.
         return np.divide(y, R, out=np.full_like(R, 0.5), where=R > 1e-6)

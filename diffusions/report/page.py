@@ -4,7 +4,7 @@ import base64
 import io
 import platform
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from itertools import groupby
 from pathlib import Path
@@ -17,7 +17,6 @@ from matplotlib.figure import Figure
 
 from diffusions.errors import printable
 from diffusions.harness.reports import Comparison, Report
-from diffusions.model.domains import Simplex
 from diffusions.registry import DISTRIBUTION
 from diffusions.report import plots
 from diffusions.report.figure import moments_figure
@@ -36,7 +35,9 @@ def write_page(comparison: Comparison, path: Path) -> None:
         groups=groups,
         correlations=[(r, _small(plots.plot_correlation, r)) for r in ran if r.process.dim > 1],
         ternaries=[
-            (r, _small(plots.plot_ternary, r)) for r in ran if r.process.domain == Simplex(2)
+            (r, _small(partial(plots.plot_ternary, factor=factor), r))
+            for r in ran
+            for factor in plots.triangles(r.process.domain)[:_MOST_MARGINALS]
         ],
         over_time=_over_time,
         marginals=_marginals,

@@ -1,5 +1,6 @@
 """Plots that draw on Matplotlib axes, new ones if none are given, and return them."""
 
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import attrs
@@ -10,8 +11,10 @@ from diffusions.arguments import Array, as_count
 from diffusions.errors import InputError, printable, unknown
 from diffusions.harness.estimates import moment_terms
 from diffusions.harness.reports import Report
-from diffusions.model.domains import Simplex
+from diffusions.model.chart import log_volume, to_free
+from diffusions.model.domains import Domain, Product, Simplex, bounds, pieces
 from diffusions.model.moments import Moments, entries, moment_scales, moment_values
+from diffusions.model.points import face_parts
 from diffusions.results.record import final_states
 from diffusions.results.run import Run
 
@@ -96,36 +99,48 @@ def plot_marginal(report: Report, coordinate: int = 0, *, ax: Axes | None = None
     """A histogram of one coordinate at t_end, counted from 0, under its exact density.
 
     That is averaged over the same bins, from the report's exact draws, so it is finite at a face.
+    Where no law is stated, it is the one derived from the drift and the noise, if there is one.
     """
     final, i = final_states(_run_of(report)), as_count("coordinate", coordinate, least=0)
     if i >= final.shape[1]:
         raise InputError(f"coordinate = {i}: it must be below K = {final.shape[1]}.")
-    ax, exact = _axes(ax), _exact_draws(report)
+    ax, study = _axes(ax), report._study
+    exact = study.shown_draws
     both = final[:, i] if exact is None else np.append(final[:, i], exact[:10_000, i])
-    edges = np.histogram_bin_edges(both, 50)
-    heights = np.histogram(final[:, i], edges, density=True)[0]
+    # Toward an infinite bound, a few far states would squeeze all the others into one bin.
+    is_open = np.isinf(bounds(study.account.domain))[:, i]
+    low, high = np.quantile(both, np.where(is_open, [0.002, 0.998], [0, 1]))
+    edges = np.histogram_bin_edges(both, 50, (low, high))
+    heights = np.histogram(final[:, i], edges)[0] / len(final) / np.diff(edges)
     ax.stairs(heights, edges, fill=True, color=_SIMULATED, label="simulated")
     if exact is not None:
+        label = "derived" if study.account.law is None else "exact"
         density = np.histogram(exact[:, i], edges)[0] / len(exact) / np.diff(edges)
-        ax.plot((edges[1:] + edges[:-1]) / 2, density, color=_EXACT, lw=1.2, label="exact")
+        ax.plot((edges[1:] + edges[:-1]) / 2, density, color=_EXACT, lw=1.2, label=label)
     ax.set(xlabel=as_label(_run_of(report).names[i]), ylabel="density")
     return ax
 
 
-def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Three parts at t_end, inside the contours that hold 50%, 90% and 99% of the exact law."""
-    if report.process.domain != Simplex(2):
-        raise InputError(f"A ternary plot needs Simplex(2), not {report.process.domain}.")
-    ax, simplex = _axes(ax), Simplex(2)
-    across, up = (simplex.parts(final_states(_run_of(report))[:3000]) @ _TRIANGLE).T
+def plot_ternary(report: Report, factor: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Three parts at t_end, inside the contours that hold 50%, 90% and 99% of the exact law.
+
+    In a product they are those of a factor, counted from 0, with contours from exact draws.
+    """
+    domain, study, simplex = report.process.domain, report._study, Simplex(2)
+    if factor not in triangles(domain):
+        which = f" as factor {factor}" * bool(factor or isinstance(domain, Product))
+        raise InputError(f"A ternary plot needs Simplex(2){which}, not {domain}.")
+    ax, (_, own, faces) = _axes(ax), pieces(domain)[factor]
+    across, up = (simplex.parts(final_states(_run_of(report))[:3000, own]) @ _TRIANGLE).T
     ax.scatter(across, up, s=3, color="#2f7fbf", alpha=0.4, lw=0)
-    if (exact := _exact_draws(report)) is not None:
-        law, ticks = report.process.invariant(), np.linspace(1e-4, 1 - 1e-4, 200)
+    if (exact := study.shown_draws) is not None and (law := study.shown_law) is not None:
+        ticks = np.linspace(1e-4, 1 - 1e-4, 200)
         first, second = np.meshgrid(ticks, ticks)
         y = np.stack([first, (1 - first) * second], axis=-1)
+        logpdf = law.logpdf if domain.dim == 2 else _smoothed(exact[:, own])
         with np.errstate(invalid="ignore"):
-            levels = np.unique(np.quantile(law.logpdf(exact[:20_000]), [0.01, 0.1, 0.5]))
-        heights = law.logpdf(y.reshape(-1, 2)).reshape(first.shape)
+            levels = np.unique(np.quantile(logpdf(exact[:20_000, own]), [0.01, 0.1, 0.5]))
+        heights = logpdf(y.reshape(-1, 2)).reshape(first.shape)
         if np.ptp(heights) > 1e-9 and np.isfinite(levels).any():
             position = np.moveaxis(simplex.parts(y) @ _TRIANGLE, -1, 0)
             ax.contour(
@@ -137,7 +152,8 @@ def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
                 linestyles="-",
             )
     ax.plot(*_TRIANGLE[[0, 1, 2, 0]].T, color="gray", lw=1)
-    for i, (corner, lift) in enumerate(zip(_TRIANGLE, (-0.05, -0.05, 0.04), strict=True)):
+    lifts = (-0.05, -0.05, 0.04)
+    for (i, _), corner, lift in zip(face_parts(domain)[faces], _TRIANGLE, lifts, strict=True):
         ax.text(
             corner[0],
             corner[1] + lift,
@@ -148,6 +164,27 @@ def plot_ternary(report: Report, *, ax: Axes | None = None) -> Axes:
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
+
+
+def triangles(domain: Domain) -> list[int]:
+    """The numbers of the factors that have three parts."""
+    return [i for i, piece in enumerate(pieces(domain)) if piece.factor == Simplex(2)]
+
+
+def _smoothed(y: Array) -> Callable[[Array], Array]:
+    """The log density of draws on Simplex(2), from their histogram in the free coordinates."""
+    from scipy.interpolate import RegularGridInterpolator
+    from scipy.ndimage import gaussian_filter
+
+    def free(y: Array) -> Array:
+        return np.clip(np.nan_to_num(to_free(Simplex(2), y)), -12, 12)
+
+    counts, edges = np.histogramdd(free(y), 100)
+    middles = [(e[1:] + e[:-1]) / 2 for e in edges]
+    density = RegularGridInterpolator(
+        middles, gaussian_filter(counts, 1.5), bounds_error=False, fill_value=0
+    )
+    return lambda y: np.log(density(free(y)) + 1e-30) - log_volume(Simplex(2), y)
 
 
 def plot_correlation(report: Report, *, ax: Axes | None = None) -> Axes:
@@ -197,10 +234,6 @@ def _run_of(report: Report) -> Run:
     if report.run is None:
         raise InputError(f"There is no run of {report.label} to plot: see its findings.")
     return report.run
-
-
-def _exact_draws(report: Report) -> Array | None:
-    return None if report._study.account.law is None else report._study.draws
 
 
 def _correlation(covariance: Array) -> Array:

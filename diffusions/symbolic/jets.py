@@ -60,7 +60,7 @@ class Jet:
 
     def _combined(self, weights: Array, y: Array, step: Array, others: list[Array]) -> Array:
         total: Any = 0
-        for k, weight in enumerate(weights, start=-3):
+        for k, weight in zip(np.flatnonzero(weights) - 3, weights[weights != 0], strict=True):
             rows = (a.reshape(-1, a.shape[-1]) for a in (y + k * step, *others))
             total = total + weight * self.reading.function(*rows)
         return np.reshape(total, (*y.shape[:-1], -1))

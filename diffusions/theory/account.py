@@ -278,6 +278,11 @@ class Account(Equation):
     def rates(self) -> Rates:
         return Rates.of(self, self.typical_points, self.integrates and bool(self.leaks))
 
+    @property
+    def is_known_to_settle(self) -> bool:
+        """Whether an invariant is stated or can be derived. If not, `typical_points` is a guess."""
+        return any(getattr(self, fact) for fact in ("law", "moments", "_closed_limit", "derived"))
+
     @cached_property
     def typical_points(self) -> Array:
         """States like those of a long run, strictly inside the domain; the same on every call."""

@@ -14,7 +14,7 @@ from diffusions.errors import InputError, NoInvariant, brief
 from diffusions.locks import cached_property
 from diffusions.model.chart import from_free, to_free, velocity
 from diffusions.model.density import panels
-from diffusions.model.density.free import NotIntegrable
+from diffusions.model.density.free import NotANumber, NotIntegrable
 from diffusions.model.density.law import DensityLaw
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain, names_in
@@ -47,6 +47,11 @@ def derived_law(equation: Equation) -> DensityLaw:
     try:
         with np.errstate(all="ignore"):
             return _derived.get(equation.identity, partial(_derive, equation))
+    except NotANumber as reason:
+        raise NoInvariant(
+            f"No invariant can be derived for {name}. On the way from the center to y = "
+            f"{brief(reason.state)}, its noise vanishes or its drift is not finite."
+        ) from reason
     except NotIntegrable as reason:
         raise NoInvariant(
             f"{name} has no invariant density. The only one that could hold will not do, as when "
@@ -71,7 +76,7 @@ def _derive(equation: Equation) -> DensityLaw:
     score: Field = partial(_score, equation, divergence_of_covariance(equation))
     # A graph keeps the process as it is now.
     potential = _Potential(
-        trace(score, domain.dim) if equation.is_traced else _Live(equation), domain
+        trace(score, domain.dim).for_algebra() if equation.is_traced else _Live(equation), domain
     )
     if domain.dim > 1:
         tolerance = _CURL_TOLERANCE if equation.is_traced else _DIFFERENCED_CURL_TOLERANCE
@@ -88,8 +93,21 @@ def _derive(equation: Equation) -> DensityLaw:
 
 
 def _score(equation: Equation, div_B: Field, y: Array) -> Array:
-    pull = 2 * equation.drift(y) - div_B(y)
-    return np.linalg.solve(equation.covariance(y), pull[..., None])[..., 0]  # type: ignore[return-value]
+    """B is never formed, as near a face it has lost the digits that sigma still has. The rows of
+    sigma are made orthogonal instead, which gives B = L D L^T.
+    """
+    K, pull = equation.dim, 2 * equation.drift(y) - div_B(y)
+    rows, x = list(np.moveaxis(equation.sigma(y), -2, 0)), list(np.moveaxis(pull, -1, 0))
+    L = {}
+    for j in range(K):
+        D = np.sum(rows[j] * rows[j], axis=-1)
+        for i in range(j + 1, K):
+            L[i, j] = np.sum(rows[i] * rows[j], axis=-1) / D
+            rows[i], x[i] = rows[i] - L[i, j][..., None] * rows[j], x[i] - L[i, j] * x[j]
+        x[j] = x[j] / D
+    for i, j in sorted(L, reverse=True):
+        x[j] = x[j] - L[i, j] * x[i]
+    return np.stack(x, axis=-1)
 
 
 @attrs.frozen(eq=False)
@@ -154,9 +172,8 @@ class _Potential:
             some = lines[first : first + _LINES_AT_A_TIME]
             n, integrand = len(some), partial(self._integrand, some)
             found = panels.subdivided(integrand, np.zeros(n), np.ones(n), tolerance)
-            parts = np.where(
-                found.error < 1e-3 * (1 + abs(found.integrals)), found.integrals, np.nan
-            )
+            is_pole = (found.width < 1e-3) & (found.error > 1e-3)
+            parts = np.where(is_pole, np.nan, found.integrals)
             changes[first : first + n] = np.bincount(found.owner, parts, n)
         return changes
 

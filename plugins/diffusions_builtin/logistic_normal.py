@@ -11,10 +11,10 @@ import diffusions as df
 from diffusions_builtin import _parameters as parameters
 from diffusions_builtin._parameters import Array
 
-# With the parts held at this floor, the drift brings a clipped step back from a face.
-_SMALLEST_PART = 1e-12
-# 1 - sum(y) shows no smaller last part than this, and no float holds a much smaller other one.
+# Floors under the last part, which 1 - sum(y) shows only to rounding, and under the others. With
+# them the drift brings a clipped step back from a face.
 _LEAST_LAST, _LEAST_OTHER = 2.0**-54, 1e-300
+_LEAST_LAST_IN_DRIFT = 1e-12
 
 
 def _mu(given: ArrayLike) -> Array:
@@ -116,7 +116,8 @@ class LogisticNormal(df.Diffusion):
         return df.Simplex(self.mu.size)
 
     def drift(self, y: Array) -> Array:
-        parts = np.maximum(self.domain.parts(y), _SMALLEST_PART)
+        floors = np.append(np.full(self.dim, _LEAST_OTHER), _LEAST_LAST_IN_DRIFT)
+        parts = np.maximum(self.domain.parts(y), floors)
         y = (parts / np.sum(parts, axis=-1, keepdims=True))[..., :-1]
         # The last two terms are Ito's.
         pull = self.mu - _log_ratios(parts) + np.diag(self.Sigma) - 2 * y @ self.Sigma

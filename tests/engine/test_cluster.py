@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -138,3 +139,25 @@ def test_a_run_says_that_it_waits_for_workers(monkeypatch):
         pytest.raises(df.DiffusionsWarning, match="has no workers"),  # Warnings are errors here.
     ):
         df.simulate(typical("beta", 1), 0.5, t_end=0.1, dt=0.01, client=idle)
+
+
+def test_a_product_with_an_infinite_bound_starts_from_its_density_on_the_workers(client):
+    domain = df.Product(df.Simplex(1), df.Box([0], [np.inf]))
+    p = df.from_density(
+        lambda y: np.log(y[..., 1] * (1 - y[..., 0]) * y[..., 0]) - y[..., 1], domain
+    )
+    options = {"t_end": 0.1, "dt": 0.01, "particles": 20_000, "rng": 1}
+    remote = df.simulate(p, "invariant", client=client, **options)
+    assert_same(remote, df.simulate(p, "invariant", **options))
+
+
+def test_a_process_from_a_file_reaches_the_workers(client, tmp_path):
+    model = Path(__file__).parents[2] / "docs/gallery/sir.py"
+    (tmp_path / "e.toml").write_text(
+        f"start = [0.8, 0.1]\nt_end = 1\ndt = 0.01\nseed = 1\n[[process]]\nkind = '{model}:SIR'"
+    )
+    local, remote = (
+        json.loads(command("run", "e.toml", "--allow-code", "--json", *more, cwd=tmp_path).stdout)
+        for more in ((), ("--scheduler", client.scheduler.address))
+    )
+    assert_allclose(remote["results"][0]["mean"], local["results"][0]["mean"], rtol=1e-12)

@@ -48,6 +48,8 @@ def reachable_face(account: Account) -> str | None:
     face = min(account.faces, key=lambda face: math.inf if face.leaks else face.shape)
     if face.leaks or not face.is_reachable:
         return None
+    if face.number in account.absorbing:
+        return f"Paths can reach the face {face.name}, and then stay on it."
     return (
         f"Paths can reach the face {face.name} (its shape is {face.shape + 0:.3g}, below 1), where "
         "the bias of a Gaussian step falls far more slowly than dt."

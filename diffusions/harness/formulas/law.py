@@ -21,12 +21,14 @@ from diffusions.model.chart import to_cube
 from diffusions.model.density.free import NotIntegrable
 from diffusions.model.density.integral import TooHard
 from diffusions.model.density.law import DensityLaw, log_total, weighted_points
+from diffusions.model.laws import Law
 from diffusions.model.moments import moment_gaps, moment_values
 from diffusions.model.points import interior_points
 from diffusions.model.stated import integrated
 from diffusions.theory.account import Account
 
 _DRAWN_NUMBERS, _POINTS = 2_000_000, 400_000
+_SHOWN_DRAWS = 100_000
 _LARGEST_DIM, _TOLERANCE = 30, 1e-4
 TIED = 1e-9
 """Values this close to 0 or 1 count as tied: rounding can put an exact draw on the face itself."""
@@ -43,6 +45,18 @@ class LawStudy:
         # Draws from a density cost several times those of a sampler.
         count = self.draw_count // (3 if isinstance(law, DensityLaw) else 1)
         return np.asarray(law.rvs(count, rng=np.random.default_rng([self.seed, 1])))
+
+    @property
+    def shown_law(self) -> Law | None:
+        """For plots: the stated law, or else a derived one."""
+        return self.account.law or self.account.derived
+
+    @cached_property
+    def shown_draws(self) -> Array | None:
+        if self.account.law is not None:
+            return self.draws
+        law = self.account.derived
+        return None if law is None else law.rvs(_SHOWN_DRAWS, rng=self.seed)
 
     @property
     def draw_count(self) -> int:

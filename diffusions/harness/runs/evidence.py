@@ -10,6 +10,7 @@ from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import NoInvariant
 from diffusions.harness.estimates import sampling_error
+from diffusions.harness.findings import STEP_ALLOWANCE
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.settings import Settings, distance
 from diffusions.locks import cached_property
@@ -45,6 +46,12 @@ class Evidence:
     def final(self) -> Array:
         return final_states(self.run)
 
+    @property
+    def seen(self) -> list[Array]:
+        """Ensembles of states: those kept of the run, and draws of the law."""
+        drawn = [] if self.account.law is None else [self.study.draws]
+        return [*self.kept.values(), self.final, *drawn]
+
     @cached_property
     def exact_curves(self) -> Moments | None:
         with suppress(NotClosed, NoInvariant):
@@ -60,7 +67,15 @@ class Evidence:
         return self.account.moments is not None or self.account.law is not None
 
     @cached_property
-    def is_on_its_way(self) -> bool:
+    def is_relaxing(self) -> bool:
+        """Whether it is seen that the start could explain why the run is not at the invariant."""
+        if not (isinstance(self.plan.start.source, np.ndarray) and self.has_an_invariant):
+            return False
+        # With closed equations the rates are exact.
+        return self.memory > STEP_ALLOWANCE / 2 or (not self.exact_curves and self._is_on_its_way)
+
+    @property
+    def _is_on_its_way(self) -> bool:
         """Whether a mean or a variance changed in the second half by more than chance would give,
         and by over a tenth of what it still lacks.
         """

@@ -26,7 +26,6 @@ from diffusions.harness.findings import (
 )
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.model.domains import Simplex, bounds, pieces
-from diffusions.results.record import boundary_share
 from diffusions.theory.account import Account
 
 _MOST_PARTICLES, _MOST_NUMBERS, _LARGEST_DIM, _ALL_PAIRS_UP_TO = 20_000, 100_000, 100, 6
@@ -163,7 +162,7 @@ def _flattened_at(evidence: Evidence) -> list[int]:
         for face in account.faces[numbers]:
             if face.leaks and not isinstance(factor, Simplex):
                 flat.update(face.kinds)
-            elif face.leaks and boundary_share(evidence.run) > 1e-4:
+            elif face.leaks and any(face.is_near(account.domain.margins(y)) for y in evidence.seen):
                 raise Skipped(f"The hooks do not say what the boundary rule does at {face.name}.")
     return sorted(flat)
 

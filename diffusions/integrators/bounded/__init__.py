@@ -17,7 +17,7 @@ from diffusions.arguments import Array
 from diffusions.errors import InputError
 from diffusions.integrators.base import Draw, Drawn, Order, Sampler
 from diffusions.integrators.bounded.geometric import move_geometrically
-from diffusions.integrators.bounded.linear import move_linearly
+from diffusions.integrators.bounded.linear import LinearMove
 from diffusions.integrators.bounded.resampling import Resampling
 from diffusions.integrators.exact import Exact
 from diffusions.model.diffusion import Diffusion
@@ -95,32 +95,35 @@ def _of_form(account: Account, form: NoiseForm) -> list[Piece]:
 
 def _all_at_once(account: Account, piece: Piece) -> Move:
     group = list(range(piece.faces.start, piece.faces.stop))
-    resampling = Resampling.of(account, piece.coordinates.start, group)
-    return lambda margins, overshoots, dt, rng: resampling.apply(margins, slice(None), dt, rng)
+    return partial(_for_all, Resampling.of(account, piece.coordinates.start, group))
+
+
+def _for_all(
+    resampling: Resampling, margins: Array, overshoots: Array, dt: float, rng: np.random.Generator
+) -> None:
+    resampling.apply(margins, slice(None), dt, rng)
 
 
 def _pair(account: Account, i: int, lower: int, upper: int) -> Move:
     """Of coordinate i, between these two faces."""
-    kinds = [account.faces[face].kinds[i] for face in (lower, upper)]
+    faces = account.faces[lower], account.faces[upper]
+    kinds = [face.kinds[i] for face in faces]
     is_bounded = Kind.ABSENT not in kinds
     has_root = is_bounded and Kind.ROOT in kinds
     resampling = Resampling.of(account, i, [lower, upper]) if has_root else None
+    if resampling is not None and kinds[0] is kinds[1]:
+        return partial(_for_all, resampling)
+    linear = LinearMove.of(account, i)
 
     def move(margins: Array, overshoots: Array, dt: float, rng: np.random.Generator) -> None:
-        if resampling is not None and kinds[0] is kinds[1]:
-            resampling.apply(margins, slice(None), dt, rng)
-            return
         is_lower = margins[:, lower] <= margins[:, upper]
         if not is_bounded:
             is_lower[:] = kinds[1] is Kind.ABSENT
-        for kind, rows, near, far in (
-            (kinds[0], np.flatnonzero(is_lower), lower, upper),
-            (kinds[1], np.flatnonzero(~is_lower), upper, lower),
-        ):
-            if resampling is not None and kind is Kind.ROOT:
+        for side, rows in enumerate(map(np.flatnonzero, (is_lower, ~is_lower))):
+            if resampling is not None and kinds[side] is Kind.ROOT:
                 resampling.apply(margins, rows, dt, rng)
             else:
-                move_linearly(account, i, kind, (near, far), margins, overshoots, rows, dt, rng)
+                linear.apply((faces[side], faces[1 - side]), margins, overshoots, rows, dt, rng)
 
     return move
 

@@ -28,6 +28,10 @@ class NotIntegrable(NoInvariant):
     """A density has no finite total, or is no density at all."""
 
 
+class NotANumber(NotIntegrable):
+    state: Array
+
+
 @attrs.frozen(eq=False)
 class FreeDensity:
     """The three arrays are (2, K): for the lower ends, and for the upper ends."""
@@ -74,9 +78,9 @@ class FreeDensity:
         y = from_free(self.domain, np.clip(z, *self.limits), _RESOLVED)
         values, read_at = _read(self.log_density, self.domain, y), to_free(self.domain, y)
         for row in np.flatnonzero(~(values < np.inf))[:1]:
-            raise NotIntegrable(
-                f"The log density is {values[row]} at y = {brief(y[row])}, inside the domain."
-            )
+            error = NotANumber(f"The log density is {values[row]} at y = {brief(y[row])}.")
+            error.state = y[row]
+            raise error
         # This also takes out what the rounding of y has changed.
         rows, doubt = np.flatnonzero(np.any(np.abs(z - read_at) > 1e-11, axis=-1)), np.zeros(len(z))
         for sign, shapes, errors in zip((-1, 1), self.shapes, self.shape_errors, strict=True):

@@ -9,7 +9,7 @@ from diffusions.model.density import panels
 from diffusions.model.density.free import FreeDensity, NotIntegrable
 from diffusions.model.density.integral import Integral, weighted_moments
 
-_SCANNED, _MOST_PEAKS, _CELLS = 2**15, 16, 1024
+_SCANNED, _MOST_PEAKS, _CELLS = 2**15, 16, 2048
 _TOLERANCE, _NEGLIGIBLE = 1e-12, 1e-17
 
 

@@ -1,0 +1,120 @@
+"""A stranger's process is neither called wrong for what is right, nor passed on too little."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import diffusions as df
+from diffusions.harness import catalog
+from diffusions.harness.trial import Candidate
+from diffusions.theory.account import Account
+from support import Custom, long_and_quick, typical
+from validation.mistakes import NEUTRAL, Copy, swirling
+
+pytestmark = pytest.mark.usefixtures("default_sizes")
+
+UNIT, LINE = df.Box([0], [1]), df.Box([-np.inf], [np.inf])
+MIRRORED = Custom(UNIT, np.zeros_like, np.ones_like, df.Moments([0.5], [[1 / 12]]))
+UNSTATED = Custom(NEUTRAL.domain, swirling, NEUTRAL.diffusion)
+
+
+def said(report, name):
+    found = {finding.name: finding for finding in report.findings}[name]
+    return f"{found.verdict}: {found.message}"
+
+
+class Altered(df.EulerMaruyama):
+    def __init__(self, drift, noise):
+        object.__setattr__(self, "factors", (drift, noise))
+
+    def step(self, process, y, dt, dW):
+        return super().step(process, y, self.factors[0] * dt, self.factors[1] * dW)
+
+
+def test_with_nothing_stated_a_run_agrees_with_its_hooks_and_the_invariant_is_shown():
+    report = df.check(Custom(UNIT, lambda y: (0.5 - y) * 2, lambda y: np.sqrt(y * (1 - y))), rng=1)
+    assert report.verdict == "inconclusive"
+    assert "The run agrees with the hooks" in said(report, "diagnosis")
+    assert f"y1 0.5 +- {0.05**0.5:.5g}" in said(report, "diagnosis")
+
+
+@pytest.mark.parametrize("factors", [(1.15, 1), (1, 0.93), (1.44, 1.2)])
+def test_with_nothing_stated_a_wrong_integrator_fails(factors):
+    report = df.check(UNSTATED, Altered(*factors), rng=1)
+    assert report.verdict == "fail"
+    assert said(report, "generator").startswith("fail: The run does not follow the hooks")
+    assert "suspect the integrator" in said(report, "diagnosis")
+
+
+def test_a_mirror_is_honoured_and_asked_for():
+    assert df.check(MIRRORED, boundary="reflect", rng=1).verdict == "pass"
+    assert said(df.check(MIRRORED, rng=1), "diagnosis").startswith("fail: Paths cross a face. If")
+
+
+def test_a_density_that_flows_through_a_mirror_fails():
+    """Any linear density solves the equation inside."""
+
+    class Tilted(Custom):
+        def invariant_log_density(self, y):
+            return np.log(1 + 0.01 * y[..., 0])
+
+    account = Account(Tilted(df.Box([0, 0], [1, 1]), np.zeros_like, np.ones_like))
+    assert (
+        "flux through" in catalog.attempt(catalog.ON_THE_EQUATION["fokker-planck"], account).message
+    )
+
+
+def test_a_run_goes_on_until_it_has_relaxed():
+    """The mean is 0 by symmetry, and the way between the two wells is slow."""
+    square = stats.Mixture([stats.Normal(mu=m, sigma=0.4) for m in (-1, 1)])
+    p = Custom(
+        LINE,
+        lambda y: np.tanh(y / 0.16) - y,
+        lambda y: 0.32**0.5 + 0 * y,
+        df.Moments([0], [[square.variance()]]),
+    )
+    assert df.check(p, rng=1).verdict == "pass"
+    short = df.check(p, start=[1], t_end=20, rng=1)
+    assert said(short, "diagnosis").startswith("fail: The run has not yet relaxed")
+
+
+@pytest.mark.parametrize("K", long_and_quick([40], [120]))
+def test_a_density_is_checked_at_any_dimension(K):
+    p = typical("wright-fisher", K)
+    off = df.DirichletLaw(p.omega * np.where(np.arange(K + 1) == K // 2, 1.01, 1))
+    check = catalog.ON_THE_EQUATION["fokker-planck"]
+    assert catalog.attempt(check, Account(p)).verdict == "pass"
+    assert catalog.attempt(check, Account(Copy(p, law=off))).verdict == "fail"
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1, "pass"), (1.01, "fail")])
+def test_moments_alone_are_compared_with_the_derived_invariant(factor, verdict):
+    p = typical("generalized-dirichlet", 2)
+    exact = p.invariant_moments()
+    stated = df.Moments(exact.mean, exact.covariance * [[1, 1], [1, factor]])
+    formulas = Candidate.of(None, Custom(p.domain, p.drift, p.diffusion, stated), 1).formulas
+    assert formulas["moment limit"].verdict == verdict
+
+
+def test_a_density_with_no_finite_total_fails():
+    p = df.from_density(lambda y: -np.log(y), UNIT)
+    assert Candidate.of(None, p, 1).formulas["density and moments"].verdict == "fail"
+
+
+def test_a_law_with_no_variance_is_checked_without_its_moments():
+    class Cauchy(Custom):
+        def invariant(self):
+            return stats.cauchy()
+
+    report = df.check(Cauchy(LINE, np.zeros_like, lambda y: np.sqrt(1 + y * y)), rng=1)
+    assert (report.verdict, said(report, "means")[:7]) == ("pass", "skipped")
+
+
+def test_the_page_of_a_product_has_a_triangle_for_each_simplex(tmp_path):
+    domain = df.Product(df.Simplex(2), df.Box([0], [np.inf]))
+    p = df.from_density(lambda y: np.log(domain.margins(y)[..., :4]).sum(-1) - y[..., 2], domain)
+    report = df.check(p, names=["a", "b", "x", "c"], particles=5000, rng=1)
+    report.write_html(tmp_path / "page.html")
+    assert (tmp_path / "page.html").read_text().count('alt="Ternary plots') == 1
+    with pytest.raises(df.InputError, match="as factor 1"):
+        df.plot_ternary(report, 1)

@@ -1,0 +1,33 @@
+"""Each model of the gallery compiles and is judged rightly, and a mistake of 1% in it is caught."""
+
+import pytest
+
+import diffusions as df
+from diffusions.harness import catalog
+from diffusions.theory.account import Account
+from validation.gallery import DOCS, MODELS, UNSTATED, mistakes
+
+
+def test_the_page_has_every_file_and_its_picture():
+    for ending in ("py", "png"):
+        assert {path.stem for path in (DOCS / "gallery").glob(f"*.{ending}")} == set(MODELS)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_compiles_and_is_not_called_wrong(name, default_sizes):
+    model = MODELS[name]
+    p = model.make()
+    assert df.Ensemble(p, p.domain.center[None].copy(), backend="compiled").backend == "compiled"
+    report = model.check(p)
+    # The heavy tails of these two need all the particles.
+    is_too_small = default_sizes != "as shipped" and name in ("sis", "interest_rate")
+    assert report.verdict == ("inconclusive" if name in UNSTATED or is_too_small else "pass")
+    assert "skipped" not in [f.verdict for f in report.findings if f.name == "generator"]
+
+
+@pytest.mark.parametrize("name", sorted(set(MODELS) - UNSTATED))
+def test_the_formulas_give_any_parameter_that_is_off_away(name):
+    checks = [catalog.ON_THE_EQUATION[check] for check in ("fokker-planck", "moment limit")]
+    for parameter, wrong in mistakes(name).items():
+        account = Account(wrong)
+        assert "fail" in [catalog.attempt(check, account).verdict for check in checks], parameter
