@@ -82,7 +82,9 @@ class LogisticNormalLaw(df.Law):
 
     def logpdf(self, y: ArrayLike) -> Array:
         K = self.mu.size
-        parts = df.Simplex(K).margins(np.atleast_1d(y)[..., :K])
+        df.DirichletLaw(np.ones(K + 1)).logpdf(y)  # Refuses what is not a point.
+        given = np.atleast_1d(y)
+        parts = given if given.shape[-1] > K else df.Simplex(K).margins(given)
         logs = np.log(np.maximum(parts, _LEAST_OTHER))
         scores = (logs[..., :-1] - logs[..., -1:] - self.mu) @ np.linalg.inv(self.root).T
         log_total = np.log(np.diag(self.root)).sum() + K / 2 * np.log(2 * np.pi)

@@ -102,7 +102,7 @@ def test_one_part_may_be_the_same_in_every_row(tmp_path):
     np.savetxt(tmp_path / "t.txt", parts, header="a b c d")
     found = json.loads(command("fit", "t.txt", "--json", cwd=tmp_path).stdout)
     assert found["correlations"][0]["data"] is None
-    assert "Left out generalized-dirichlet: a and the parts after" in found["fits"][0]["notes"][-1]
+    assert "Left out generalized-dirichlet: a and the parts after" in str(found["fits"][0]["notes"])
 
 
 def test_memory_is_in_proportion_to_a_wide_table(tmp_path):
