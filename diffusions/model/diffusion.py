@@ -7,7 +7,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import NoInvariant, NoTransition
-from diffusions.model.density.law import DensityLaw
+from diffusions.model.density.law import DensityLaw, with_warning
 from diffusions.model.domains import Domain, as_numeric
 from diffusions.model.equation import dense
 from diffusions.model.inheritance import CheckedHook, bound, install_stand_ins, is_running, written
@@ -66,7 +66,7 @@ class Diffusion(ABC):
         """
         if not any(written(self, "invariant_log_density")):
             raise NoInvariant(f"{type(self).__name__} does not give its invariant law.")
-        return DensityLaw.of(CheckedHook(self, "invariant_log_density"), self.domain)
+        return with_warning(DensityLaw.of(CheckedHook(self, "invariant_log_density"), self.domain))
 
     def invariant_log_density(self, y: Array) -> Array:
         """In the long run, up to a constant: (...,). By default, that of `invariant`."""

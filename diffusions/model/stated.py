@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array, RandomSource, as_seed
 from diffusions.errors import InputError, brief
 from diffusions.model.calls import Hook, call_hook
-from diffusions.model.density.law import DensityLaw
+from diffusions.model.density.law import DensityLaw, with_warning
 from diffusions.model.domains import Domain, Simplex
 from diffusions.model.laws import DirichletLaw, Law
 from diffusions.model.moments import Moments
@@ -45,7 +45,7 @@ def integrated(law: Law, domain: Domain) -> DensityLaw:
 
 
 def moments_of(law: Law, domain: Domain) -> Moments:
-    known = law if hasattr(law, "moments") else integrated(law, domain)
+    known = law if hasattr(law, "moments") else with_warning(integrated(law, domain))
     return call_hook(known, "moments")  # type: ignore[no-any-return]
 
 

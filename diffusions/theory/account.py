@@ -4,7 +4,6 @@ Integrators, the engine, fitting and the harness ask here, and none of them prob
 fact of its own. An account is of the process as it is now: each run begins with a new one.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import partial
@@ -16,7 +15,6 @@ import numpy as np
 from diffusions.arguments import Array
 from diffusions.errors import (
     DiffusionsError,
-    DiffusionsWarning,
     InputError,
     NoInvariant,
     NoTransition,
@@ -24,7 +22,7 @@ from diffusions.errors import (
 )
 from diffusions.locks import cached_property
 from diffusions.model.calls import Hook, call, call_hook
-from diffusions.model.density.law import DensityLaw, one_to_a_point
+from diffusions.model.density.law import DensityLaw, one_to_a_point, with_warning
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import names_in
 from diffusions.model.equation import Equation
@@ -151,7 +149,7 @@ class Account(Equation):
                 raise self.why_no("stated law")
             if not (self.integrates or has_draws(law)):
                 raise NoInvariant
-            return law if has_draws(law) else integrated(law, self.domain)
+            return law if has_draws(law) else with_warning(integrated(law, self.domain))
 
         return self._unless(NoInvariant, "law", completed)
 
@@ -256,8 +254,7 @@ class Account(Equation):
         def derive() -> DensityLaw:
             if not self.integrates or self.dim > _LARGEST_DERIVED_DIM:
                 raise NoInvariant(f"A check derives an invariant up to K = {_LARGEST_DERIVED_DIM}.")
-            with warnings.catch_warnings(action="ignore", category=DiffusionsWarning):
-                return derived_law(self)  # Those who ask here allow for its error.
+            return derived_law(self)
 
         return self._unless(NoInvariant, "derived", derive)
 

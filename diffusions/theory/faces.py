@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from enum import Enum, auto
-from functools import lru_cache
 
 import attrs
 import numpy as np
@@ -167,7 +166,6 @@ def repelling_faces(equation: Equation) -> tuple[int, ...]:
     return tuple(found)
 
 
-@lru_cache(maxsize=1)
 def _on_real_faces(domain: Domain) -> tuple[NDArray[np.intp], Array, Array]:
     """Their numbers, points (faces, n, K), and the gradients of their margins."""
     points, normals = map(np.array, zip(*faces(domain, 1 + 64 // domain.dim), strict=True))

@@ -15,7 +15,7 @@ from diffusions.locks import cached_property
 from diffusions.model.chart import from_free, to_free, velocity
 from diffusions.model.density import panels
 from diffusions.model.density.free import NotANumber, NotIntegrable
-from diffusions.model.density.law import DensityLaw
+from diffusions.model.density.law import DensityLaw, with_warning
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain, names_in
 from diffusions.model.equation import Equation
@@ -39,7 +39,7 @@ def derive_invariant(process: Diffusion) -> DensityLaw:
     """
     if not isinstance(process, Diffusion):
         raise InputError(f"process = {brief(process)}: it must be an instance of a Diffusion.")
-    return derived_law(Equation(process))
+    return with_warning(derived_law(Equation(process)))
 
 
 def derived_law(equation: Equation) -> DensityLaw:

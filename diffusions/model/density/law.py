@@ -54,20 +54,21 @@ class DensityLaw(Law):
     def integrated(
         cls, log_density: Callable[[Array], Array], domain: Domain, guide: Array | None = None
     ) -> Self:
-        density, target = FreeDensity.of(log_density, domain), _PROMISED.get(domain.dim)
+        density, target = (
+            FreeDensity.of(log_density, domain),
+            _PROMISED.get(domain.dim, _GOOD_ENOUGH),
+        )
         with np.errstate(all="ignore"):
             integral = (
                 integrate_line(density)
                 if domain.dim == 1
-                else integrate_space(density, target or _GOOD_ENOUGH, guide)
+                else integrate_space(density, target, guide)
             )
         if not integral.error < _USELESS:
             raise TooHard(
                 "The density could not be integrated. Its total may be infinite, or its mass may "
                 "lie along a thin ridge."
             )
-        if target is not None and integral.error > target and guide is None:
-            warn(f"The density was integrated only to {integral.error:.1g}, and not to {target:g}.")
         return cls(density, integral)
 
     def __repr__(self) -> str:
@@ -109,6 +110,13 @@ class DensityLaw(Law):
             kept.append(y[generator.random(len(y)) < chances])
             missing -= len(kept[-1])
         return np.concatenate(kept)[:count]
+
+
+def with_warning(law: DensityLaw) -> DensityLaw:
+    """If it is less accurate than the manual says."""
+    if law.error > (promised := _PROMISED.get(law._density.domain.dim, np.inf)):
+        warn(f"The density was integrated only to {law.error:.1g}, and not to {promised:g}.")
+    return law
 
 
 def weighted_points(law: DensityLaw, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
