@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import diffusions as df
 from support import assert_moments, command, typical
@@ -30,6 +31,20 @@ def test_compiled_code_agrees_with_numpy():
         for backend in ("compiled", "numpy")
     )
     assert_allclose(one, other, atol=1e-12)
+
+
+def test_a_density_gives_a_process_that_passes(default_sizes):
+    def log_density(y):
+        return (
+            np.log(y[..., 0]) * 2 - y[..., 0] + special.logsumexp(-y * y, axis=-1) - y[..., 1] ** 2
+        )
+
+    p = df.from_density(log_density, df.Box([0, -np.inf], [np.inf, np.inf]))
+    report = df.check(p, rng=1)
+    assert (report.verdict, report.run.backend) == ("pass", "compiled")
+    assert df.derive_invariant(p).logpdf([1, 0]) == pytest.approx(
+        p.invariant().logpdf([1, 0]), 1e-4
+    )
 
 
 def test_a_missing_argument_is_named(tmp_path):

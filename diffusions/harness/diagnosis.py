@@ -15,6 +15,7 @@ from diffusions.results.record import boundary_share
 from diffusions.theory.rates import rounded
 
 _PROOFS_OF_THE_FORMULAS = ("fokker-planck", "moment limit")
+_OF_THE_HOOKS = ("generator", "moments over time")
 
 
 def wrong_formulas(failed: Mapping[str, Outcome]) -> Outcome:
@@ -32,7 +33,7 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
     causes = list(_causes(evidence, outcomes))
     if causes:
         return Outcome("fail", " ".join(causes))
-    if outcomes["generator"].verdict == "fail" and not _is_proven(outcomes):
+    if any(outcomes[name].verdict == "fail" for name in _OF_THE_HOOKS) and not _is_proven(outcomes):
         suspect = "The run does not follow the hooks, so suspect the integrator."
     elif _is_proven(outcomes):
         suspect = "The formulas are right and the settings look sound, so suspect the integrator."

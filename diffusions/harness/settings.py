@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import as_count, as_positive
+from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.start import Start
@@ -21,6 +22,10 @@ _MOST_STEPS, _EXACT_STEPS = 1_000_000, 32
 
 # How many of its slowest relaxation times a run needs to forget exact draws, or a nearby point.
 _FROM_THE_LAW, _FROM_A_POINT = 4, 6.5
+
+
+def budget_of(method: Method, kernel: Kernel) -> float:
+    return BUDGET["sampler" if method.is_sampler else kernel.name]
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Self
 
 import attrs
-import numpy as np
 
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
 from diffusions.engine.execution.execute import execute
@@ -25,16 +24,15 @@ from diffusions.harness.formulas.faces import check_faces
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.orders import check_order
 from diffusions.harness.reports import Report
+from diffusions.harness.retries import better_settings
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
-from diffusions.harness.runs.relaxation import longer_time
-from diffusions.harness.settings import BUDGET, Settings
+from diffusions.harness.settings import BUDGET, Settings, budget_of
 from diffusions.integrators.base import Integrator
 from diffusions.limits import Need, require_room
 from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import find_integrator, name_of
 from diffusions.theory.account import Account
-from diffusions.theory.rates import rounded
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -99,7 +97,7 @@ class Trial:
     def _planned(self, wanted: Settings) -> Self:
         method, kernel, account = self.method, self.kernel, self.method.account
         assert kernel is not None
-        settings = wanted.completed(account, _budget(method, kernel), method.is_exact)
+        settings = wanted.completed(account, budget_of(method, kernel), method.is_exact)
         draws = _room_for_draws(self.candidate.study)
         plan = settings.plan(method, kernel.name)
         plan = attrs.evolve(plan, recording=Recording(records_to_keep(plan.grid.times)))
@@ -132,7 +130,11 @@ class Trial:
         wrong = {name: outcomes[name] for name in _failed(outcomes)}
         if evidence is not None:
             outcomes |= catalog.attempt_all(catalog.ON_A_RUN, evidence)
-            if retries and not wrong and (better := self._better_settings(evidence, outcomes)):
+            if (
+                retries
+                and not wrong
+                and (better := better_settings(evidence, self.given, outcomes))
+            ):
                 del evidence
                 return self._planned(better).carry_out(threads, progress, client, retries - 1)
             conclusion = self._conclude(evidence, outcomes)
@@ -169,29 +171,6 @@ class Trial:
         run, dt = attrs.evolve(run, paths=None), None if self.method.is_exact else plan.dt
         return Evidence(study.account, study, self.settings, plan, run, states, dt, kernel, threads)
 
-    def _better_settings(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> Settings | None:
-        """A longer run or a shorter step, if the budget allows enough of a change."""
-        account, given, t_end, dt = (
-            evidence.account,
-            self.given,
-            evidence.plan.t_end,
-            evidence.biased_step,
-        )
-        steps = given.most_steps(account, _budget(self.method, evidence.kernel))
-        is_off = bool(_failed(outcomes))
-        is_short = evidence.has_an_invariant and outcomes["relaxation"].verdict == "inconclusive"
-        is_relaxing = is_off and evidence.is_relaxing
-        if given.t_end is None and (is_short or is_relaxing):
-            most = np.inf if dt is None else steps * (given.dt or account.rates.coarsest_step)
-            longer = rounded(min(longer_time(evidence), most))
-            return attrs.evolve(given, t_end=longer) if longer > 1.3 * t_end else None
-        may_be_bias = is_off and not is_relaxing and outcomes["generator"].verdict != "fail"
-        if given.dt is None and dt is not None and may_be_bias:
-            shorter = rounded(max(dt / 4, t_end / steps))
-            if shorter <= dt / 2 and not diagnosis.is_distorted(evidence):
-                return attrs.evolve(given, t_end=t_end, dt=shorter)
-        return None
-
     def _conclude(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> Outcome | None:
         """It adds the last check to `outcomes`, and excuses the failures that show nothing."""
         failed = [name for name in _failed(outcomes) if name in catalog.ON_A_RUN]
@@ -206,10 +185,6 @@ class Trial:
             lambda method: check_order(method, evidence.kernel, evidence.run.seed), self.method
         )
         return conclusion
-
-
-def _budget(method: Method, kernel: Kernel) -> float:
-    return BUDGET["sampler" if method.is_sampler else kernel.name]
 
 
 def carry_out_all(

@@ -25,7 +25,7 @@ class Boundary:
     absorbing: tuple[int, ...] = ()
     """The faces, numbered like the margins, on which a state stays. They never reflect."""
     repelling: tuple[int, ...] = ()
-    """Those on which the drift is infinite, so that no state may be put there. They always do."""
+    """Those on which the drift is not finite, so that no state may be put there. They always do."""
 
     @classmethod
     def of(cls, account: Account, rule: str) -> Self:
@@ -80,9 +80,9 @@ class Boundary:
             absorbs = np.isin(numbers, self.absorbing)
             reflects = np.isin(numbers, self.repelling) | (~absorbs & (self.rule == "reflect"))
             if isinstance(factor, Box):
-                found.append((own, _OfBox(factor, absorbs, reflects)))
+                found.append((own, _OfBox(absorbs, reflects, factor)))
             else:
-                found.append((own, _OfSimplex(factor, absorbs, reflects)))
+                found.append((own, _OfSimplex(absorbs, reflects, factor)))
         return found
 
     def _joined(self, function: Callable[..., Array], *arrays: Array) -> Array:
@@ -91,10 +91,16 @@ class Boundary:
 
 
 @attrs.frozen(eq=False)
-class _OfBox:
-    box: Box
+class _Walls:
+    """The faces of one factor."""
+
     absorbs: Mask
     reflects: Mask
+
+
+@attrs.frozen(eq=False)
+class _OfBox(_Walls):
+    box: Box
 
     def hold(self, before: Array, after: Array) -> Array:
         at_low, at_high = np.split((self.box.margins(before) <= 0) & self.absorbs, 2, axis=-1)
@@ -135,10 +141,8 @@ class _OfBox:
 
 
 @attrs.frozen(eq=False)
-class _OfSimplex:
+class _OfSimplex(_Walls):
     simplex: Simplex
-    absorbs: Mask
-    reflects: Mask
 
     def hold(self, before: Array, after: Array) -> Array:
         stuck = (self.simplex.margins(before) <= 0) & self.absorbs

@@ -224,7 +224,7 @@ class Account(Equation):
 
     @cached_property
     def repelling(self) -> tuple[int, ...]:
-        """The numbers of the faces on which the drift is infinite, and inward. Cheap at any K."""
+        """The numbers of the faces that paths never reach, and on which the drift is not finite."""
         return repelling_faces(self)
 
     @cached_property
@@ -295,7 +295,10 @@ class Account(Equation):
             y = rng.multivariate_normal(mean, covariance, _TYPICAL_POINTS, check_valid="ignore")
         else:
             y = np.empty((0, domain.dim))
-        y = y[domain.margins(y).min(axis=-1) > 1e-6]
+        margins = domain.margins(y)
+        # A whole law may lie very near a face.
+        least = 1e-6 * np.minimum(100 * margins.sum(axis=0) / max(len(y), 1), 1)
+        y = y[np.all(margins > np.maximum(least, 0), axis=-1)]
         varied = len(y) > 100 and np.ptp(y, axis=0).all()
         return y if varied else interior_points(domain, _TYPICAL_POINTS)
 

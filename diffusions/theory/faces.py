@@ -158,11 +158,15 @@ def repelling_faces(equation: Equation) -> tuple[int, ...]:
     with np.errstate(all="ignore"):
         drifts = equation.drift(points.reshape(-1, domain.dim)) if numbers.size else points
         for i in np.flatnonzero(~np.isfinite(drifts).reshape(points.shape).all(axis=(1, 2))):
-            near, nearer = (
-                _inward(equation, points[i] + depth * (domain.center - points[i]), normals[i])
-                for depth in (_NEAR, _NEARER)
+            layers = [points[i] + depth * (domain.center - points[i]) for depth in (_NEAR, _NEARER)]
+            near, nearer = (_inward(equation, y, normals[i]) for y in layers)
+            variances = (np.sum((normals[i] @ equation.sigma(y)) ** 2, axis=-1) for y in layers)
+            is_steep = np.all((near > 0) & (nearer > 5 * near))
+            # As with y log(y), the drift may have a limit that the formula does not give.
+            holds_back = np.all((nearer >= 0) | (abs(nearer) < abs(near) / 5))
+            found += [int(numbers[i])] * bool(
+                is_steep or (holds_back and _kind(*variances) is Kind.FAST)
             )
-            found += [int(numbers[i])] * bool(np.all((near > 0) & (nearer > 5 * near)))
     return tuple(found)
 
 

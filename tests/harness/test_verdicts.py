@@ -118,3 +118,38 @@ def test_the_page_of_a_product_has_a_triangle_for_each_simplex(tmp_path):
     assert (tmp_path / "page.html").read_text().count('alt="Ternary plots') == 1
     with pytest.raises(df.InputError, match="as factor 1"):
         df.plot_ternary(report, 1)
+
+
+class Stated(Custom):
+    def invariant(self):
+        return self.moments
+
+    invariant_moments = df.Diffusion.invariant_moments
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "law"),
+    [
+        # Gompertz's drift is NaN at 0.
+        (
+            lambda y: -y * np.log(y),
+            lambda y: y / 2,
+            stats.lognorm(0.125**0.5, scale=np.exp(-0.125)),
+        ),
+        (lambda y: 1e-9 - y, lambda y: np.sqrt(5e-10 * y), stats.gamma(4, scale=2.5e-10)),
+    ],
+)
+def test_a_right_process_on_a_half_line_passes(drift, noise, law):
+    assert df.check(Stated(df.Box([0], [np.inf]), drift, noise, law), rng=1).verdict == "pass"
+
+
+def test_a_coordinate_with_no_noise_follows_its_exact_curve():
+    domain = df.Box([0, 0], [1, np.inf])
+    p = Custom(domain, lambda y: 1 - y * [2, 0], lambda y: domain.standard_noise(y, np.eye(2)[0]))
+    assert said(df.check(p, rng=1), "moments over time").startswith("pass")
+
+
+def test_a_mistake_beyond_a_threshold_is_seen():
+    beta = df.create("beta", alpha=2, beta=2)
+    p = Copy(beta, a=lambda y: beta.drift(y) - 0.01 * (y > 0.995))
+    assert catalog.attempt(catalog.ON_THE_EQUATION["fokker-planck"], Account(p)).verdict == "fail"

@@ -5,7 +5,7 @@ import pytest
 import diffusions as df
 from diffusions.harness import catalog
 from diffusions.theory.account import Account
-from validation.gallery import DOCS, MODELS, UNSTATED, mistakes
+from validation.gallery import DOCS, MODELS, UNSTATED, Misstated, mistakes
 
 
 def test_the_page_has_every_file_and_its_picture():
@@ -28,6 +28,8 @@ def test_it_compiles_and_is_not_called_wrong(name, default_sizes):
 @pytest.mark.parametrize("name", sorted(set(MODELS) - UNSTATED))
 def test_the_formulas_give_any_parameter_that_is_off_away(name):
     checks = [catalog.ON_THE_EQUATION[check] for check in ("fokker-planck", "moment limit")]
-    for parameter, wrong in mistakes(name).items():
-        account = Account(wrong)
-        assert "fail" in [catalog.attempt(check, account).verdict for check in checks], parameter
+    right = MODELS[name].make()
+    for parameter, process in {None: Misstated(right, stated=right), **mistakes(name)}.items():
+        account = Account(process)
+        verdicts = [catalog.attempt(check, account).verdict for check in checks]
+        assert ("fail" in verdicts) == (parameter is not None), parameter

@@ -15,9 +15,12 @@ _DEPTH, _FLUX_AT_THAT_DEPTH = 1e-6, 1e-4
 def check_fokker_planck(account: Account) -> Outcome:
     log_density, K = stated_density(account), account.dim
     # A point takes about K^3 operations.
-    count, typical = max(1, min(50, 400_000 // K**3)), account.typical_points
-    clear = typical[account.domain.margins(typical).min(axis=-1) > 1e-4]
-    y = np.concatenate([clear[:count], interior_points(account.domain, count)])
+    count = max(1, min(50, 400_000 // K**3))
+    # Differences would straddle a threshold.
+    is_exact = account.is_traced and account.read(log_density).graph is not None
+    groups = [account.typical_points, *[account.threshold_points] * is_exact]
+    clear = (y[account.domain.margins(y).min(axis=-1) > 1e-4][:count] for y in groups)
+    y = np.concatenate([*clear, interior_points(account.domain, count)])
     # Where the density is 0, it has no derivatives.
     y = y[log_density(y) != -np.inf]
     balance = Balance.of(account, log_density, y)

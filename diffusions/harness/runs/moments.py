@@ -35,8 +35,12 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
         raise Skipped(str(reason)) from reason
     K = evidence.account.dim
     # A step's bias grows with the way that a moment goes, not with its value early on.
-    scales = moment_scales(exact.covariance).max(axis=0)
-    scales[:K] = np.maximum(scales[:K], np.ptp(exact.mean, axis=0))
+    way, variances = np.ptp(exact.mean, axis=0), np.einsum("tii->ti", exact.covariance)
+    # The variance of a coordinate with no noise is only rounding.
+    scales = moment_scales(np.maximum(variances, (1e-4 * way) ** 2)[..., None] * np.eye(K)).max(
+        axis=0
+    )
+    scales[:K] = np.maximum(scales[:K], way)
     states = {**evidence.kept, len(run.times) - 1: evidence.final}
     rate, judged = ALARM_RATE_OF_A_CHECK / len(states), []
     for record, y in states.items():
