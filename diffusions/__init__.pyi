@@ -24,6 +24,7 @@ from .integrators.bounded import Bounded
 from .integrators.euler_maruyama import EulerMaruyama
 from .integrators.exact import Exact
 from .integrators.milstein_diagonal import MilsteinDiagonal
+from .integrators.trapezoidal import Trapezoidal
 from .model.diffusion import Diffusion
 from .model.domains import Box, Domain, Product, Simplex
 from .model.draws import resample
@@ -73,6 +74,7 @@ __all__ = [
     "Sampler",
     "Simplex",
     "SimulationError",
+    "Trapezoidal",
     "__version__",
     "as_array",
     "available",

@@ -68,7 +68,8 @@ def simulate(
         rng: An int, a SeedSequence or a Generator.
         threads: By default, the cores that this process may use. Results do not depend on it.
         backend: "compiled", "numpy", or "auto", which warns if it has to fall back on NumPy.
-        increments: Your own dW, (steps, particles, M), in place of random ones.
+        increments: Your own dW, (steps, particles, M), in place of random ones. The integrator
+            "trapezoidal" takes a row for each half of a step.
         names: What tables, plots and files call the parts.
         checkpoint: A file to which the run saves itself, every `checkpoint_every` seconds, on
             Ctrl-C and at its end. If the file is there, the run goes on from it, to the same bits.

@@ -104,11 +104,12 @@ def _measure(
         """(levels, count, K), each level with half the step of the one before."""
         nonlocal events
         y = np.empty((len(ladder), count, account.dim))
-        batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * account.noise_dim))
+        batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * method.normals))
         batch = count if method.mixes_particles else batch
         for first in range(0, count, batch):
             size = min(batch, count - first)
-            dW = rng.normal(0, (t_end / ladder[-1]) ** 0.5, (ladder[-1], size, account.noise_dim))
+            finest = ladder[-1] * method.substeps
+            dW = rng.normal(0, (t_end / finest) ** 0.5, (finest, size, account.noise_dim))
             for level in reversed(range(len(ladder))):
                 plan = Plan.of(
                     method,

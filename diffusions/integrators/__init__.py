@@ -6,6 +6,7 @@ from diffusions.integrators.bounded import Bounded
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.integrators.exact import Exact
 from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
+from diffusions.integrators.trapezoidal import Trapezoidal
 
 
 @hookimpl
@@ -13,6 +14,7 @@ def diffusions_integrators() -> dict[str, type[Integrator]]:
     return {
         "euler-maruyama": EulerMaruyama,
         "milstein-diagonal": MilsteinDiagonal,
+        "trapezoidal": Trapezoidal,
         "bounded": Bounded,
         "exact": Exact,
     }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -51,6 +51,10 @@ class GaussianScheme(Integrator):
 
     __slots__ = ()
 
+    substeps: ClassVar[int] = 1
+    """With more than 1, dW is (..., substeps M): the increments of that many equal parts of the
+    step, side by side."""
+
     @abstractmethod
     def step(self, process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
         """The next state (..., K), from y (..., K) and increments dW (..., M) of variance dt."""
@@ -86,6 +90,10 @@ def as_integrator(value: object) -> Integrator:
             f"integrator = {brief(value)}: it must be a name, a GaussianScheme or a Sampler."
         )
     return value
+
+
+def substeps_of(integrator: Integrator) -> int:
+    return 1 if as_sampler(integrator) else cast(GaussianScheme, integrator).substeps
 
 
 def as_sampler(integrator: Integrator) -> Sampler | None:

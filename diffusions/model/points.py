@@ -29,6 +29,8 @@ _Draw: TypeAlias = Callable[[tuple[int, int]], Array]
 
 _NUMBERS_AT_A_TIME = 2**15
 _NEAR, _FAR = 1e-6, 1e6
+# Beside a bound of 0, and beside any other.
+_BESIDE_ZERO, _BESIDE_OTHERS = 1e-15, 2.0**-27
 
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
@@ -195,6 +197,23 @@ def near_the_boundary(domain: Domain) -> Array:
         is_real, _NEAR * (domain.center - on_faces), -_FAR * np.array(normals)
     )
     return np.concatenate([inside, near_corners(domain, _NEAR, domain.dim + 2)])
+
+
+def just_inside(domain: Domain, y: Array) -> Array:
+    """Points that are on a face or beyond it go inside, by as little as rounding lets a hook see."""
+    return by_factor(domain, _just_inside, y)
+
+
+def _just_inside(factor: Simplex | Box, y: Array) -> Array:
+    if isinstance(factor, Simplex):
+        y = np.maximum(y, _BESIDE_ZERO)
+        total = np.sum(y, axis=-1, keepdims=True)
+        return np.where(total > 1 - _BESIDE_OTHERS, y * ((1 - _BESIDE_OTHERS) / total), y)
+    low, high = (
+        bound + sign * np.where(bound, _BESIDE_OTHERS, _BESIDE_ZERO) * widths(window(factor))
+        for bound, sign in ((factor.low, 1), (factor.high, -1))
+    )
+    return np.clip(y, low, high)
 
 
 def exact_parts(sums: Array) -> Array:

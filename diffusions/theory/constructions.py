@@ -11,11 +11,11 @@ from diffusions.arguments import Array
 from diffusions.errors import InputError, InvariantNotInherited, NoInvariant, brief
 from diffusions.model.density.law import one_to_a_point
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import Box, Domain, Product, Simplex, by_factor, distances, window
+from diffusions.model.domains import Box, Domain, Product, Simplex, by_factor, distances
 from diffusions.model.equation import Equation
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments, moment_gaps
-from diffusions.model.points import interior_points, widths
+from diffusions.model.points import interior_points, just_inside
 from diffusions.theory.account import Account
 from diffusions.theory.calculus import (
     Field,
@@ -24,10 +24,6 @@ from diffusions.theory.calculus import (
     weighted_noise_slopes,
 )
 from diffusions.theory.stationarity import Balance
-
-# On a face the drift is 0 times infinity. It is read this far inside, which is as near as rounding
-# allows at a bound of 0, and at any other.
-_BESIDE_ZERO, _BESIDE_OTHERS = 1e-15, 2.0**-27
 
 
 def from_density(log_density: Field, domain: Domain, diffusion: Field | None = None) -> Diffusion:
@@ -67,7 +63,8 @@ class _WithDensity(Diffusion):
 
     def _inside_with_score(self, y: Array) -> tuple[Array, Array]:
         """The derivative is taken anew each time, as the density may read numbers that change."""
-        y = by_factor(self.domain, _just_inside, self.domain.coordinates(y))
+        # On a face the drift would be 0 times infinity.
+        y = just_inside(self.domain, self.domain.coordinates(y))
         return y, gradient(Equation(self), self.invariant_log_density)(y)
 
 
@@ -94,18 +91,6 @@ class FromDensityAndNoise(_WithDensity):
 
     def diffusion(self, y: Array) -> Array:
         return self.sigma(self.domain.coordinates(y))
-
-
-def _just_inside(factor: Simplex | Box, y: Array) -> Array:
-    if isinstance(factor, Simplex):
-        y = np.maximum(y, _BESIDE_ZERO)
-        total = np.sum(y, axis=-1, keepdims=True)
-        return np.where(total > 1 - _BESIDE_OTHERS, y * ((1 - _BESIDE_OTHERS) / total), y)
-    low, high = (
-        bound + sign * np.where(bound, _BESIDE_OTHERS, _BESIDE_ZERO) * widths(window(factor))
-        for bound, sign in ((factor.low, 1), (factor.high, -1))
-    )
-    return np.clip(y, low, high)
 
 
 def _standard_drift(factor: Simplex | Box, y: Array, score: Array) -> Array:

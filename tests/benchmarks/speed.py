@@ -77,6 +77,19 @@ def paper():
         print(f"  {name:20}{cost:6.2f} ns a particle step, {median / medians[0]:5.2f} times ours")
 
 
+def trapezoidal():
+    processes = {"the paper's case": PAPER, **{f"{k}, K = 10": easy(k, 10)[0] for k in KINDS[:3]}}
+    for name, p in processes.items():
+        options = {"t_end": 1e-3, "dt": 1e-6, "particles": 400_000 // p.dim, "rng": 1}
+        euler, second = race(
+            [
+                partial(df.simulate, p, p.invariant_moments().mean, integrator=scheme, **options)
+                for scheme in ("euler-maruyama", "trapezoidal")
+            ]
+        )
+        print(f"A trapezoidal step, {name}: {second / euler:.2f} Euler-Maruyama steps")
+
+
 def short_calls():
     (seconds,) = race([partial(ours, steps=10)], rounds=101)
     print(f"A warm call of ten steps at K = 2: {1e3 * seconds:.1f} ms")
@@ -187,5 +200,5 @@ if __name__ == "__main__":
         held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         print(python(os.path.abspath(__file__), "paper", **held), end="")
         parts = (short_calls, threads_and_one_path, embedded, growth_with_k, large_covariances)
-        for part in (*parts, memory, commands, cluster):
+        for part in (trapezoidal, *parts, memory, commands, cluster):
             part()

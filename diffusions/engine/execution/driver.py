@@ -128,8 +128,7 @@ class Driver:
             if self._stop.is_set():
                 raise _Stopped
             steps = int(window.steps.sum())
-            taken = slice(window.first_step, window.first_step + steps)
-            dW = None if increments is None else increments[taken, rows]
+            dW = self.plan.increments_of(window.first_step, steps, rows)
             try:
                 summary, states = block.advance(window, dW, keep_states)
             except FatalStep as fatal:

@@ -119,7 +119,7 @@ class _SchemeBlock(_NumpyBlock):
     def __init__(self, kernel: SchemeKernel, start: Reader, span: range, seed: int) -> None:
         super().__init__(kernel, kernel.boundary.settle(start(span)), len(span))
         words = streams.generator_states(seed, span.start, len(span))
-        self.normals = streams.Normals(words, kernel.method.account.noise_dim)
+        self.normals = streams.Normals(words, kernel.method.normals)
 
     def save(self) -> Memory:
         normals = self.normals

@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import attrs
 
+from diffusions.arguments import Array
 from diffusions.errors import InputError
-from diffusions.integrators.base import Integrator, Order, as_sampler
+from diffusions.integrators.base import Integrator, Order, Step, as_sampler, substeps_of
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
+from diffusions.integrators.trapezoidal import Trapezoidal
 from diffusions.locks import cached_property
 from diffusions.model.calls import call
 from diffusions.model.inheritance import author_of
@@ -44,6 +46,15 @@ class Method:
     def needs_dt(self) -> bool:
         return (sampler := as_sampler(self.integrator)) is None or sampler.needs_dt
 
+    @property
+    def substeps(self) -> int:
+        return substeps_of(self.integrator)
+
+    @property
+    def normals(self) -> int:
+        """How many a Gaussian step takes."""
+        return self.substeps * self.account.noise_dim
+
     @cached_property
     def order(self) -> Order:
         return self.account.ask(self.integrator, "order")  # type: ignore[no-any-return]
@@ -54,22 +65,32 @@ class Method:
 
     @cached_property
     def step(self) -> Any:
-        """(y, dt, dW) for a Gaussian scheme, and (y, dt, rng) for a sampler."""
+        """(y, dt, dW) for a Gaussian scheme, with `normals` of variance dt, and (y, dt, rng) for a
+        sampler.
+        """
         cls, hook = type(self.integrator), "sample" if self.is_sampler else "step"
         # An inherited `stepper` would take the parent's steps.
         if issubclass(author_of(cls, "stepper"), author_of(cls, hook)):
             step = self.account.ask(self.integrator, "stepper")
         else:
             step = partial(getattr(self.integrator, hook), self.account.process)
+        if self.substeps > 1:
+            step = partial(_with_shorter_increments, step, self.substeps**-0.5)
         return partial(call, self.integrator, hook, step)
 
     @cached_property
     def readings(self) -> dict[str, Reading]:
         """Of the hooks, and of a stranger's scheme, which may add numbers of its own."""
         account = self.account
-        if self.is_sampler or type(self.integrator) in (EulerMaruyama, MilsteinDiagonal):
+        if self.is_sampler or type(self.integrator) in (
+            EulerMaruyama,
+            MilsteinDiagonal,
+            Trapezoidal,
+        ):
             return dict(account.readings)
-        step = account.read(self.step, 1e-12, 1e-6 * account.increments(len(account.samples)))
+        count = len(account.samples)
+        dW = account.increments(count * self.substeps).reshape(count, -1)
+        step = account.read(self.step, 1e-12, 1e-6 * dW)
         return {**account.readings, "step": step}
 
     @property
@@ -85,3 +106,7 @@ class Method:
         """Traced methods with equal identities take the same steps."""
         graphs = [reading.signature for reading in self.readings.values()]
         return (type(self.integrator), self.account.domain, *graphs) if all(graphs) else None
+
+
+def _with_shorter_increments(step: Step, scale: float, y: Array, dt: float, dW: Array) -> Array:
+    return step(y, dt, dW * scale)

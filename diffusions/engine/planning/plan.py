@@ -34,7 +34,7 @@ class Plan:
     save_at: Array | None
     grid: TimeGrid
     increments: Array | None
-    """(steps, particles, M)."""
+    """(steps times substeps, particles, M)."""
     recording: Recording = Recording()
 
     @classmethod
@@ -85,6 +85,14 @@ class Plan:
         is_unproven = not (method.is_traced or method.is_sampler)
         return method.mixes_particles or (is_unproven and is_small)
 
+    def increments_of(self, first: int, steps: int, rows: slice) -> Array | None:
+        """As the method's step takes them: (steps, particles, normals)."""
+        if self.increments is None:
+            return None
+        parts = self.method.substeps
+        dW = self.increments[first * parts : (first + steps) * parts, rows]
+        return dW if parts == 1 else np.dstack([dW[i::parts] for i in range(parts)]) * parts**0.5
+
     def setup(self) -> Setup:
         source, process = self.start.source, self.account.process
         return Setup(
@@ -105,10 +113,12 @@ def _read_increments(increments: ArrayLike, grid: TimeGrid, method: Method) -> A
     if method.is_sampler:
         raise InputError(f"increments were given, but {method.name} draws for itself.")
     dW, M = arguments.as_floats("increments", increments), method.account.noise_dim
-    if dW.ndim != 3 or (dW.shape[0], dW.shape[2]) != (grid.steps, M) or not dW.size:
+    steps = grid.steps * method.substeps
+    if dW.ndim != 3 or (dW.shape[0], dW.shape[2]) != (steps, M) or not dW.size:
+        parts = f" {method.name} takes each step in {method.substeps} parts." * (steps > grid.steps)
         raise InputError(
             f"increments has shape {dW.shape}: it must be (steps, particles, M), which here is "
-            f"({grid.steps}, particles, {M})."
+            f"({steps}, particles, {M}).{parts}"
         )
     arguments.require_within("increments", dW)
     return dW

@@ -48,7 +48,7 @@ class CompiledKernel(Kernel):
     def of(cls, plan: Plan) -> Self:
         """The same steps as NumPy takes, or `Untraceable`."""
         method, boundary = plan.method, Boundary.of(plan.account, plan.boundary)
-        K, M = method.account.dim, method.account.noise_dim
+        K, M = method.account.dim, method.normals
         constants: list[float] = []
         step = Program.of(trace(partial(_step, method, boundary), K, None, M), constants)
         rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
@@ -210,7 +210,7 @@ def _require_same_step(compiled: CompiledKernel, method: Method) -> None:
     """Take one step on both back ends, as long a one as stays inside."""
     y = interior_points(compiled.boundary.domain, 5)
     words = streams.generator_states(0, 0, len(y))
-    normals = streams.Normals(words, method.account.noise_dim).draw(0)
+    normals = streams.Normals(words, method.normals).draw(0)
     for dt in np.logspace(4, -30, 18):
         with np.errstate(all="ignore"):
             expected = method.step(y, dt, normals * np.sqrt(dt))
