@@ -200,7 +200,7 @@ def near_the_boundary(domain: Domain) -> Array:
 
 
 def just_inside(domain: Domain, y: Array) -> Array:
-    """Points that are on a face or beyond it go inside, by as little as rounding lets a hook see."""
+    """Points on a face or beyond it go inside, by as little as rounding lets a hook see."""
     return by_factor(domain, _just_inside, y)
 
 
@@ -208,7 +208,8 @@ def _just_inside(factor: Simplex | Box, y: Array) -> Array:
     if isinstance(factor, Simplex):
         y = np.maximum(y, _BESIDE_ZERO)
         total = np.sum(y, axis=-1, keepdims=True)
-        return np.where(total > 1 - _BESIDE_OTHERS, y * ((1 - _BESIDE_OTHERS) / total), y)
+        # 2 - total is a little below 1 / total, and saves a division.
+        return y * np.clip((1 - _BESIDE_OTHERS) * (2 - total), _BESIDE_ZERO, 1)  # type: ignore[no-any-return]
     low, high = (
         bound + sign * np.where(bound, _BESIDE_OTHERS, _BESIDE_ZERO) * widths(window(factor))
         for bound, sign in ((factor.low, 1), (factor.high, -1))

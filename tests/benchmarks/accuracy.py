@@ -1,4 +1,4 @@
-"""Error in law against cost, for all four integrators, where the law piles up at the faces."""
+"""Error in law against cost, for four integrators, where the law piles up at the faces."""
 
 import sys
 import time
