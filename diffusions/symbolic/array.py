@@ -18,7 +18,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from diffusions.symbolic import vocabulary
-from diffusions.symbolic.formulas import FORMULAS
+from diffusions.symbolic.formulas import FORMULAS, select
 from diffusions.symbolic.graph import Graph, Untraceable, as_condition, as_number
 from diffusions.symbolic.zeros import size_bounds
 
@@ -272,6 +272,13 @@ def _clip(like: Traced, a: Any, a_min: Any = None, a_max: Any = None, **bounds: 
     return a if high is None else np.minimum(a, high)
 
 
+def _select(like: Traced, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    # All the choices decide the type together.
+    dtype = np.select(*_stand_in([condlist, choicelist, default])).dtype
+    *choices, last = (Traced.of(like.graph, x).astype(dtype) for x in (*choicelist, default))
+    return select(condlist, choices, last)
+
+
 def _nan_to_num(
     like: Traced, x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
@@ -302,6 +309,7 @@ def _filled_with(value: float) -> Callable[..., Traced]:
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
+    np.select: _select,
     np.nan_to_num: _nan_to_num,
     np.max: _reduction(np.maximum),
     np.amax: _reduction(np.maximum),

@@ -37,7 +37,7 @@ def _finite_peak(x: Any, axis: Any) -> Any:
     return np.where(np.isfinite(peak), peak, 0)
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
         default = np.where(condition, choice, default)
     return default
@@ -49,9 +49,9 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         raise Untraceable
     x = x.astype(float)
     lines = np.diff(fp) / np.diff(xp) * (x[..., None] - xp[:-1]) + fp[:-1]
-    inner = _select([x < edge for edge in xp[1:]], np.moveaxis(lines, -1, 0), x)
+    inner = select([x < edge for edge in xp[1:]], np.moveaxis(lines, -1, 0), x)
     ends = [fp[0] if left is None else left, fp[-1], fp[-1] if right is None else right]
-    return _select([x < xp[0], x == xp[-1], x > xp[-1]], ends, inner)
+    return select([x < xp[0], x == xp[-1], x > xp[-1]], ends, inner)
 
 
 def _cholesky(a: Any, *, upper: bool = False) -> Any:
@@ -108,7 +108,6 @@ def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = Fal
 
 
 FORMULAS: dict[Any, Callable[..., Any]] = {
-    np.select: _select,
     np.interp: _interp,
     np.linalg.cholesky: _cholesky,
     np.linalg.solve: _solve,

@@ -14,14 +14,19 @@ def test_the_page_has_every_file_and_its_picture():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_compiles_and_is_not_called_wrong(name, default_sizes):
-    model = MODELS[name]
-    p = model.make()
-    assert df.Ensemble(p, p.domain.center[None].copy(), backend="compiled").backend == "compiled"
-    report = model.check(p)
-    # The heavy tails of these two need all the particles.
-    is_too_small = default_sizes != "as shipped" and name in ("sis", "interest_rate")
-    assert report.verdict == ("inconclusive" if name in UNSTATED or is_too_small else "pass")
+def test_it_compiles(name):
+    p = MODELS[name].make()
+    assert df.Ensemble(p, p.domain.center[None].copy()).backend == "compiled"
+
+
+# The heavy tails of SIS and of the interest rate need all the particles, so they are left to the
+# study, with the slowest of the others.
+@pytest.mark.parametrize(
+    "name", sorted(set(MODELS) - {"sis", "interest_rate", "replicator", "coupled_loci"})
+)
+def test_it_is_not_called_wrong(name, default_sizes):
+    report = MODELS[name].check()
+    assert report.verdict == ("inconclusive" if name in UNSTATED else "pass")
     assert "skipped" not in [f.verdict for f in report.findings if f.name == "generator"]
 
 
