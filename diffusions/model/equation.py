@@ -10,11 +10,11 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import InputError, brief
+from diffusions.errors import HookError, InputError, brief
 from diffusions.locks import cached_property
 from diffusions.model import points
 from diffusions.model.calls import call
-from diffusions.model.domains import Box, Domain, Product, Simplex, bounds
+from diffusions.model.domains import Box, Domain, Product, Simplex, bounds, window
 from diffusions.symbolic.branches import beside_branches
 from diffusions.symbolic.function import Function
 from diffusions.symbolic.reading import Reading
@@ -135,7 +135,13 @@ class Equation:
     @cached_property
     def _inner_and_outer(self) -> tuple[Array, Array]:
         inner = points.scattered_points(self.domain, max(8, _SCATTERED_NUMBERS // self.dim))
-        return inner, points.near_the_boundary(self.domain)
+        outer = points.near_the_boundary(self.domain)
+        if (is_far := ~window(self.domain).contains(outer)).any():
+            try:
+                self._values(outer[is_far])
+            except HookError:  # As when math.exp overflows. A run may never go there.
+                outer = outer[~is_far]
+        return inner, outer
 
     def speed_relative_to(self, other: Equation) -> float | None:
         """c, if this is the other equation run c times as fast: with c times its drift and B."""

@@ -15,6 +15,7 @@ import numpy as np
 from diffusions.arguments import Array
 from diffusions.errors import (
     DiffusionsError,
+    HookError,
     InputError,
     NoInvariant,
     NoTransition,
@@ -45,7 +46,7 @@ from diffusions.theory.rates import Rates
 
 Fact = TypeVar("Fact")
 
-_TYPICAL_POINTS, _LARGEST_DERIVED_DIM = 4000, 6
+_TYPICAL_POINTS, _LARGEST_DERIVED_DIM = 4000, 5
 # In standard deviations.
 _CLEAR_OF_A_LEAK = 6
 _being_asked: ContextVar["Account | None"] = ContextVar("account", default=None)
@@ -252,16 +253,27 @@ class Account(Equation):
         """The invariant that the drift and the noise give, whatever the process states."""
 
         def derive() -> DensityLaw:
-            if not self.integrates or self.dim > _LARGEST_DERIVED_DIM:
-                raise NoInvariant(f"A check derives an invariant up to K = {_LARGEST_DERIVED_DIM}.")
-            return derived_law(self)
+            # It reads the hooks many millions of times above K = 1.
+            most = _LARGEST_DERIVED_DIM if self.is_traced else 1
+            if not self.integrates or self.dim > most:
+                raise NoInvariant(
+                    f"For these hooks a check derives an invariant only up to K = {most}. "
+                    "derive_invariant goes further."
+                )
+            try:
+                return derived_law(self)
+            except HookError as error:  # A run may never come so near a face, or go so far out.
+                raise NoInvariant(f"No invariant can be derived: {error}") from error
 
         return self._unless(NoInvariant, "derived", derive)
 
     @cached_property
     def _closed_limit(self) -> Moments | None:
         limit = None if self.equations is None else self.equations.limit()
-        return None if limit is None or self.leak_near(limit) else limit
+        # A mean on a face is that of paths that end there, and of no density.
+        if limit is None or self.domain.margins(limit.mean).min() < 1e-14:
+            return None
+        return None if self.leak_near(limit) else limit
 
     def implied_moments(self) -> Moments:
         """In the long run, from the closed equations or else from the derived invariant."""

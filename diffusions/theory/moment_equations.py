@@ -31,6 +31,7 @@ class MomentEquations:
     B0: Array
     B1: Array
     B2: Array
+    equation: Equation
 
     @classmethod
     def of(cls, equation: Equation) -> Self:
@@ -52,7 +53,7 @@ class MomentEquations:
         B2 = (B2 - ahead[:, None] - ahead + B0) / (2 * np.outer(h, h)[..., None, None])
 
         y = equation.test_points
-        equations = cls(origin, a0, a1, B0, B1, B2)
+        equations = cls(origin, a0, a1, B0, B1, B2, equation)
         # Far out toward an infinite bound, values and their rounding grow.
         reach = np.maximum(np.max(np.abs(y - origin) / widths(window(domain)), axis=-1), 1)
         for degree, rule, hook, fitted in (
@@ -98,7 +99,10 @@ class MomentEquations:
             return None
         K, mean = len(self.origin), self.origin - np.linalg.solve(self.a1.T, self.a0)
         rows = self._generator(mean)[K + 1 :]
-        at_rest = np.linalg.solve(rows[:, K + 1 :], -rows[:, 0]).astype(float)
+        try:
+            at_rest = np.linalg.solve(rows[:, K + 1 :], -rows[:, 0]).astype(float)
+        except np.linalg.LinAlgError:
+            return None
         covariance = self._unpacked(at_rest)
         # Toward an infinite bound the variance may grow for ever, and its fixed point is negative.
         is_sound = np.diag(covariance).min() >= -1e-12 * np.abs(covariance).max() - 1e-15
@@ -111,7 +115,9 @@ class MomentEquations:
         """
         K, units = len(about), np.eye(len(about))
         i, j = np.triu_indices(K)
-        a0, B0 = self.drift(about), self.covariance(about)
+        # Very near a face, only the hooks themselves still have the digits of a and B.
+        source = self.equation if self.equation.domain.margins(about).min() > 0 else self
+        a0, B0 = source.drift(about[None])[0], source.covariance(about[None])[0]
         B1 = self.B1 + 2 * np.tensordot(about - self.origin, self.B2, 1)
         # d(x_i x_j) = (x_i a_j + x_j a_i + B_ij) dt + noise
         linear = B1[:, i, j] + units[:, i] * a0[j] + units[:, j] * a0[i]

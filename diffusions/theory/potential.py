@@ -3,6 +3,7 @@
 Then the density F obeys grad ln F = B^-1 (2 a - div B), which is integrated from the center.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from diffusions.model.equation import Equation
 from diffusions.model.points import interior_points
 from diffusions.recent import Recent
 from diffusions.symbolic.function import trace
+from diffusions.symbolic.graph import Untraceable
 from diffusions.theory.calculus import Field, divergence_of_covariance
 from diffusions.theory.faces import examine_faces
 from diffusions.theory.noise import NoiseForm, noise_forms
@@ -73,11 +75,7 @@ def _derive(equation: Equation) -> DensityLaw:
     y = np.vstack([interior_points(domain, _TRIANGLES), y])
     _require_full_noise(equation, y[:_TRIANGLES])
 
-    score: Field = partial(_score, equation, divergence_of_covariance(equation))
-    # A graph keeps the process as it is now.
-    potential = _Potential(
-        trace(score, domain.dim).for_algebra() if equation.is_traced else _Live(equation), domain
-    )
+    potential = _Potential(_score_of(equation), domain)
     if domain.dim > 1:
         tolerance = _CURL_TOLERANCE if equation.is_traced else _DIFFERENCED_CURL_TOLERANCE
         _require_no_curl(potential, y, tolerance)
@@ -92,11 +90,19 @@ def _derive(equation: Equation) -> DensityLaw:
     return law
 
 
-def _score(equation: Equation, div_B: Field, y: Array) -> Array:
+def _score_of(equation: Equation) -> Field:
+    """A graph keeps the process as it is now."""
+    if equation.is_traced:
+        with suppress(Untraceable):
+            return trace(partial(_score, equation), equation.dim).for_algebra()
+    return partial(_score, equation)
+
+
+def _score(equation: Equation, y: Array) -> Array:
     """B is never formed, as near a face it has lost the digits that sigma still has. The rows of
     sigma are made orthogonal instead, which gives B = L D L^T.
     """
-    K, pull = equation.dim, 2 * equation.drift(y) - div_B(y)
+    K, pull = equation.dim, 2 * equation.drift(y) - divergence_of_covariance(equation)(y)
     rows, x = list(np.moveaxis(equation.sigma(y), -2, 0)), list(np.moveaxis(pull, -1, 0))
     L = {}
     for j in range(K):
@@ -108,14 +114,6 @@ def _score(equation: Equation, div_B: Field, y: Array) -> Array:
     for i, j in sorted(L, reverse=True):
         x[j] = x[j] - L[i, j] * x[i]
     return np.stack(x, axis=-1)
-
-
-@attrs.frozen(eq=False)
-class _Live:
-    equation: Equation
-
-    def __call__(self, y: Array) -> Array:
-        return _score(self.equation, divergence_of_covariance(self.equation), y)
 
 
 def _require_full_noise(equation: Equation, y: Array) -> None:

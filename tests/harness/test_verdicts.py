@@ -1,5 +1,7 @@
 """A stranger's process is neither called wrong for what is right, nor passed on too little."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -153,3 +155,16 @@ def test_a_mistake_beyond_a_threshold_is_seen():
     beta = df.create("beta", alpha=2, beta=2)
     p = Copy(beta, a=lambda y: beta.drift(y) - 0.01 * (y > 0.995))
     assert catalog.attempt(catalog.ON_THE_EQUATION["fokker-planck"], Account(p)).verdict == "fail"
+
+
+def test_a_hook_that_fails_far_out_only_keeps_the_invariant_from_being_derived():
+    p = Custom(LINE, np.vectorize(lambda y: -math.sinh(y)), np.ones_like)
+    account = Account(p)
+    assert account.derived is None
+    assert "OverflowError" in str(account.why_no("derived"))
+
+
+@pytest.mark.parametrize("growth", [-3, -0.5, 1])
+def test_geometric_brownian_motion_follows_its_hooks_despite_its_tail(growth):
+    report = df.check(Custom(df.Box([0], [np.inf]), lambda y: growth * y, np.copy), rng=1)
+    assert (report.verdict, said(report, "generator")[:4]) == ("inconclusive", "pass")

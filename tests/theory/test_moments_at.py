@@ -58,3 +58,9 @@ def test_a_simulation_from_two_points_follows_the_curves():
 def test_equations_that_do_not_close_are_refused(p, cause):
     with pytest.raises(df.InputError, match=cause):
         df.moments_at(p, [0.1, 0.1], [1])
+
+
+def test_a_tiny_variance_keeps_its_digits_very_near_a_face():
+    p = Custom(df.Box([0], [np.inf]), np.negative, np.copy)
+    variance = df.moments_at(p, [1e-9], [1]).covariance[0, 0, 0]
+    assert variance / 1e-18 == pytest.approx(np.exp(-2) * np.expm1(1), rel=1e-5)

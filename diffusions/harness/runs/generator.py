@@ -25,7 +25,7 @@ from diffusions.harness.findings import (
     Skipped,
 )
 from diffusions.harness.runs.evidence import Evidence
-from diffusions.model.domains import Simplex, bounds, pieces
+from diffusions.model.domains import Domain, Simplex, bounds, pieces
 from diffusions.theory.account import Account
 
 _MOST_PARTICLES, _MOST_NUMBERS, _LARGEST_DIM, _ALL_PAIRS_UP_TO = 20_000, 100_000, 100, 6
@@ -40,6 +40,36 @@ class _Terms(NamedTuple):
     Lf: Array
     size: Array
     """Of the terms of L f, beside which an error is judged."""
+
+
+@attrs.frozen(eq=False)
+class _Chart:
+    """The coordinates x of which f is a product. Between finite bounds with no mirror, x is y."""
+
+    domain: Domain
+    flat: list[int]
+    middle: Array
+    width: Array
+
+    def __call__(self, y: Array) -> tuple[Array, Array, Array]:
+        """x, with its first and second derivatives."""
+        x, slope, curvature = y.copy(order="K"), np.ones_like(y), np.zeros_like(y)
+        for i, (low, high) in enumerate(np.transpose(bounds(self.domain))):
+            if high - low < np.inf and i in self.flat:
+                k, angle = np.pi / (high - low), np.pi * (y[:, i] - low) / (high - low)
+                x[:, i], slope[:, i] = -np.cos(angle), k * np.sin(angle)
+                curvature[:, i] = -k * k * x[:, i]
+            elif high - low == np.inf:
+                # It grows like a logarithm, or a few far paths would make up the whole mean.
+                mirror = low if np.isfinite(low) else high
+                u = (y[:, i] - (mirror if i in self.flat else self.middle[i])) / self.width[i]
+                q = 1 + u * u
+                if i in self.flat:
+                    x[:, i], first, second = np.log(q), 2 * u / q, 2 * (2 - q) / q**2
+                else:
+                    x[:, i], first, second = np.arcsinh(u), q**-0.5, -u * q**-1.5
+                slope[:, i], curvature[:, i] = first / self.width[i], second / self.width[i] ** 2
+        return x, slope, curvature
 
 
 def check_generator(evidence: Evidence) -> Outcome:
@@ -109,13 +139,13 @@ def _balances(
     trapezoidal rule may be off, and the integral of the size.
     """
     account, rng = evidence.account, np.random.default_rng([evidence.run.seed, 4])
-    flat = _flattened_at(evidence)
-    origin, first = (_coordinates(account, y, flat)[0] for y in (paths[-1], paths[0]))
+    chart = _Chart(account.domain, _flattened_at(evidence), *_middle_and_width(paths))
+    origin, first = (chart(y)[0] for y in (paths[-1], paths[0]))
     # Each coordinate times its start shows the pace, even in a run whose law never changes.
     start = (first - first.mean(axis=0)) / np.where(
         np.ptp(first, axis=0), first.std(axis=0), np.inf
     )
-    terms = (_terms(account, y, flat, origin.mean(axis=0), start, pairs, rng) for y in paths)
+    terms = (_terms(account, y, chart, origin.mean(axis=0), start, pairs, rng) for y in paths)
     before = initial = next(terms)
     integral, scale, means = 0 * initial.f, 0 * initial.size, [initial.Lf.mean(axis=-1)]
     for record, (gap, now) in enumerate(zip(np.diff(times), terms, strict=True), start=1):
@@ -133,7 +163,7 @@ def _balances(
 def _terms(
     account: Account,
     y: Array,
-    flat: list[int],
+    chart: _Chart,
     origin: Array,
     start: Array,
     pairs: list[tuple[int, int]],
@@ -141,7 +171,7 @@ def _terms(
 ) -> _Terms:
     """For random signs in place of dW, the product of two noises has the mean B_ij."""
     y = np.asfortranarray(y)
-    x, slope, curvature = _coordinates(account, y, flat)
+    x, slope, curvature = chart(y)
     noise = account.noise(y, rng.choice([-1.0, 1.0], (account.noise_dim, len(y))).T)
     a, noise = (slope * account.drift(y) + curvature * noise**2 / 2).T, (slope * noise).T
     x, (i, j), has_spread = (x - origin).T, np.transpose(pairs), start.any(axis=0)
@@ -167,15 +197,6 @@ def _flattened_at(evidence: Evidence) -> list[int]:
     return sorted(flat)
 
 
-def _coordinates(account: Account, y: Array, flat: list[int]) -> tuple[Array, Array, Array]:
-    """x(y), with its first and second derivatives. It is y, but for the flattened coordinates."""
-    x, slope, curvature = y.copy(order="K"), np.ones_like(y), np.zeros_like(y)
-    for i, (low, high) in zip(flat, np.transpose(bounds(account.domain))[flat], strict=True):
-        if high - low < np.inf:
-            k = np.pi / (high - low)
-            x[:, i], slope[:, i] = -np.cos(k * (y[:, i] - low)), k * np.sin(k * (y[:, i] - low))
-            curvature[:, i] = -k * k * x[:, i]
-        else:
-            distance = y[:, i] - (low if np.isfinite(low) else high)
-            x[:, i], slope[:, i], curvature[:, i] = distance**2, 2 * distance, 2
-    return x, slope, curvature
+def _middle_and_width(paths: Array) -> tuple[Array, Array]:
+    low, middle, high = np.quantile(paths[:, :500], [0.01, 0.5, 0.99], axis=(0, 1))
+    return middle, np.where(high > low, high - low, 1)
