@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
 from importlib import metadata
@@ -21,6 +21,8 @@ from diffusions.theory.account import Account
 
 DISTRIBUTION = "bounded-diffusions"
 __version__ = metadata.version(DISTRIBUTION)
+AUTO = "auto"
+"""In place of an integrator's name, unless someone has registered one under it."""
 _BY_HAND = "df.register"
 _best = Recent[Callable[..., Diffusion]]()
 
@@ -180,7 +182,16 @@ def usages(kind: str) -> list[str]:
     return list(dict.fromkeys(forms))
 
 
+def is_auto(integrator: object) -> bool:
+    return isinstance(integrator, str) and registered_name(integrator, integrator=True) is AUTO
+
+
 def find_integrator(integrator: str | Integrator) -> Integrator:
+    if is_auto(integrator):
+        raise InputError(
+            "integrator = 'auto' needs a whole run to pick for. Name one here: simulate with no dt "
+            "shows in run.setup what it picks."
+        )
     if isinstance(integrator, str):
         return as_integrator(_look_up(registry().integrators, "integrator", integrator))
     return as_integrator(integrator)
@@ -222,7 +233,9 @@ def _parameters(constructor: Callable[..., Diffusion]) -> dict[str, inspect.Para
 
 def registered_name(name: object, *, integrator: bool = False) -> str:
     if integrator:
-        return _key(registry().integrators, "integrator", name)
+        names = registry().integrators
+        found = _key({*names, AUTO}, "integrator", name)
+        return found if found in names else AUTO
     return _key(registry().processes, "kind", name)
 
 
@@ -230,7 +243,7 @@ def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:
     return table[_key(table, what, name)].value
 
 
-def _key(table: Mapping[str, Entry], what: str, name: object) -> str:
+def _key(table: Collection[str], what: str, name: object) -> str:
     """Letter case matters only where it tells two names apart."""
     found = [key for key in table if key == name] or [
         key for key in table if isinstance(name, str) and key.casefold() == name.strip().casefold()

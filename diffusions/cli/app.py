@@ -119,10 +119,11 @@ def check(
         list[str] | None,
         typer.Argument(metavar="[NAME=VALUE]...", help="Such as alpha=5,2 or kappa=1/80."),
     ] = None,
-    integrator: Annotated[str, typer.Option(metavar="NAME")] = "euler-maruyama",
+    integrator: Annotated[str | None, typer.Option(metavar="NAME", help="Or 'auto'.")] = None,
     start: Annotated[str | None, typer.Option(metavar="POINT", help="Or 'invariant'.")] = None,
     t_end: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
     dt: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
+    tolerance: Annotated[str | None, typer.Option(metavar="NUMBER", help="In place of dt.")] = None,
     particles: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
     boundary: Annotated[str, typer.Option(metavar="RULE", help="clip, reflect or raise.")] = "clip",
     out: Out = None,
@@ -135,7 +136,8 @@ def check(
     """Run all checks for one process. Settings left out are picked from its rates."""
     from diffusions.cli import running
 
-    settings = dict(start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary)  # noqa: C408
+    settings = {"start": start, "t_end": t_end, "dt": dt, "tolerance": tolerance}
+    settings |= {"particles": particles, "boundary": boundary}
     options = running.Options(out, as_json, seed, threads, backend, scheduler)
     raise typer.Exit(running.check(kind, parameters or [], integrator, settings, options))
 

@@ -14,7 +14,13 @@ from diffusions.files.tables import read_table
 from diffusions.fitting.fits import family_of, fit_sample, fit_usual_kinds
 from diffusions.fitting.sample import Choices, Sample
 from diffusions.fitting.table import numbers_in
-from diffusions.report.fits import fits_data, fits_view, write_experiment, write_fit_figure
+from diffusions.report.fits import (
+    fits_data,
+    fits_view,
+    free_speeds,
+    write_experiment,
+    write_fit_figure,
+)
 from diffusions.writing import require_writable
 
 
@@ -53,6 +59,10 @@ def fit(
     fits = [attrs.evolve(one, notes=tuple(map(_with_flags, one.notes))) for one in fits]
     files = {path: partial(write, fits) for path, write in writers.items()}
     notes = list(map(_with_flags, sample.notes))
+    for path in (path for path, write in writers.items() if write is write_experiment):
+        notes += [
+            f"The data leave the speeds free, so {path.name} has those that are least stiff."
+        ] * any(map(free_speeds, fits))
     data = fits_data(fits, notes) if as_json else {}
     show_after_writing(as_json, data, [fits_view(fits, notes)], files)
 

@@ -11,12 +11,11 @@ from diffusions import registry
 from diffusions.arguments import as_seed
 from diffusions.cli.output import output_path, show_after_writing, working
 from diffusions.engine.execution.cluster import connect
-from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.kernels.choice import kernel_for
-from diffusions.engine.planning.advice import boundary_advice, step_advice
-from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.advice import step_advice
 from diffusions.engine.planning.plan import Plan
+from diffusions.engine.running import run_with_advice
 from diffusions.errors import InputError, brief, warn
 from diffusions.files.experiments import Member, located, parse_experiment, read_experiment
 from diffusions.files.models import load_kind, names_a_file
@@ -57,38 +56,38 @@ def run(
         # A run that goes on from a checkpoint takes its seed from there.
         name, members = _load(file, example, options, fresh_seed=checkpoints is None)
         figure = None if options.out is None else output_path(options.out, name, _RUN_TYPES)
-        prepared = [_prepared(member, options) for member in members]
+        files = [checkpoints and checkpoints / f"run-{n + 1}.npz" for n in range(len(members))]
+        prepared = [_prepared(*pair, options) for pair in zip(members, files, strict=True)]
         if options.as_json:
             # Each number becomes an object, and then text.
             size = sum(len(plan.grid.times) * plan.account.dim**2 for plan, _ in prepared)
             way_out = "Leave out --json, and save the results with --out."
             require_room(Need(12 * size, "the covariances at every time, as JSON", way_out))
         results, views, runs = [], [], []
-        for number, (member, (plan, kernel)) in enumerate(zip(members, prepared, strict=True), 1):
-            title = f"{member.label}, {member.integrator}"
+        for member, checkpoint, (plan, kernel) in zip(members, files, prepared, strict=True):
+            title = f"{member.label}, {plan.method.name}"
             with located(member.place):
-                warn(step_advice(plan), title)
-                result = execute(
+                result = run_with_advice(
                     plan,
                     kernel,
                     member.seed,
+                    title,
                     threads=options.threads,
                     client=client,
-                    label=title,
-                    checkpoint=checkpoints and checkpoints / f"run-{number}.npz",
+                    checkpoint=checkpoint,
                     checkpoint_every=every,
+                    label=title,
                 )
-            warn(boundary_advice(plan, result, kernel.boundary.absorbing), title)
             results.append(
                 {
                     "label": member.label,
                     "kind": registry.name_of(member.process),
-                    "integrator": member.integrator,
+                    "integrator": plan.method.name,
                     **run_data(result, member.settings, result.seed),
                     "series": series_data(result) if options.as_json else None,
                 }
             )
-            views.append(run_view(title, result, member.settings))
+            views.append(run_view(title, result))
             runs.append(result)
 
     def write(path: Path) -> None:
@@ -110,7 +109,7 @@ def compare(file: Path | None, example: str | None, options: Options) -> int:
 def check(
     kind: str,
     assignments: list[str],
-    integrator: str,
+    integrator: str | None,
     settings: Mapping[str, str | None],
     options: Options,
 ) -> int:
@@ -167,15 +166,15 @@ def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
 
 def _write(runs: list[tuple[Member, Run, Moments | None, Moments | None]], path: Path) -> None:
     """Each run comes with its invariant moments and its exact curves."""
+    names = [m.integrator or run.setup.integrator for m, run, *_ in runs]
+    named = list(zip(names, runs, strict=True))
     if path.suffix.lower() in RESULT_TYPES:
-        write_results({f"{m.label}, {m.integrator}": run for m, run, *_ in runs}, path)
+        write_results({f"{m.label}, {name}": run for name, (m, run, *_) in named}, path)
         return
     from diffusions.report.figure import write_figure
     from diffusions.report.plots import Series
 
-    write_figure(
-        [Series(m.label, m.integrator, run, limit, curves) for m, run, limit, curves in runs], path
-    )
+    write_figure([Series(each[0].label, name, *each[1:]) for name, each in named], path)
 
 
 def _load(
@@ -196,8 +195,14 @@ def _load(
     ]
 
 
-def _prepared(member: Member, options: Options) -> tuple[Plan, Kernel]:
+def _prepared(member: Member, checkpoint: Path | None, options: Options) -> tuple[Plan, Kernel]:
     with located(member.place):
-        method = Method.of(Account.of(member.process, member.settings.names), member.integrator)
-        plan = member.settings.plan(method, options.backend)
+        account = Account.of(member.process, member.settings.names)
+        plan = member.settings.plan(
+            account,
+            member.integrator,
+            options.backend,
+            threads=options.threads,
+            checkpoint=checkpoint,
+        )
         return plan, kernel_for(plan)

@@ -18,7 +18,8 @@ _SUFFIXES = {I1: "i1", I32: "i32", I64: "i64", F32: "f32", F64: "f64"}
 def _operator(integer: str, real: str = "") -> Callable[[Value, Any], Value]:
     def method(self: Value, other: Any) -> Value:
         instruction = getattr(self.code.ir, real if self.is_real else integer)
-        return Value(self.code, instruction(self.raw, self.like(other).raw))
+        flags = ["contract"] * (self.is_real and self.code.is_relaxed)
+        return Value(self.code, instruction(self.raw, self.like(other).raw, flags=flags))
 
     return method
 
@@ -142,6 +143,8 @@ class Code:
         # Without this, LLVM may hold itself to 256 bits on a processor that has 512.
         set.add(self.function.attributes, '"min-legal-vector-width"="512"')
         self.ir = ir.IRBuilder(self.function.append_basic_block())
+        self.is_relaxed = False
+        """While it is set, a product and a sum may be rounded as one, and exp has 8 digits."""
         self._arguments = dict(zip(arguments, self.function.args, strict=True))
         for label, argument in self._arguments.items():
             argument.name = label
@@ -174,6 +177,21 @@ class Code:
         following = index + stride
         index.raw.add_incoming(following.raw, self.ir.block)
         self.ir.cbranch(following.compare("<", limit).raw, body, after)
+        self.ir.position_at_end(after)
+
+    @contextmanager
+    def forever(self) -> Iterator[Callable[[Value], None]]:
+        """while True. Gives a function that leaves the loop if a condition holds."""
+        body, after = (self.function.append_basic_block() for _ in range(2))
+
+        def leave_if(condition: Value) -> None:
+            self.ir.cbranch(condition.raw, after, rest := self.function.append_basic_block())
+            self.ir.position_at_end(rest)
+
+        self.ir.branch(body)
+        self.ir.position_at_end(body)
+        yield leave_if
+        self.ir.branch(body)
         self.ir.position_at_end(after)
 
     @contextmanager

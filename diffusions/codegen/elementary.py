@@ -64,7 +64,7 @@ def _reduced(x: Value, period: tuple[float, ...]) -> tuple[Value, Value]:
 def _exponential(x: Value) -> tuple[Value, Value, Value]:
     """exp(x) = scale (1 + rest), and where that holds."""
     r, k = _reduced(x, _LN_2)
-    rest = r * horner([1 / math.factorial(n) for n in range(1, 14)], r)
+    rest = r * horner([1 / math.factorial(n) for n in range(1, 9 if x.code.is_relaxed else 14)], r)
     return ((k << 52) + _ONE_BITS).to(F64, "bitcast"), rest, x.intrinsic("fabs").compare("<", 700.0)
 
 

@@ -53,6 +53,9 @@ class Rows:
     def load(self, row: Value | int) -> Value:
         return self.at(row).load(self.lanes)
 
+    def store(self, row: Value | int, value: Value) -> None:
+        self.at(row).store(value)
+
 
 @attrs.frozen(cache_hash=True)
 class Program:
@@ -115,6 +118,6 @@ class Program:
             else:
                 value = operation(op, [values[i] for i in arguments])
             for row in stored.get(len(values), ()):
-                outputs.at(row).store(value)
+                outputs.store(row, value)
             values.append(value)
         return [values[i] for i in self.outputs[outputs.count :]]

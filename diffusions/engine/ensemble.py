@@ -11,7 +11,7 @@ from diffusions.engine.execution.driver import Driver, spans_of, thread_count
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
 from diffusions.engine.kernels.choice import kernel_for
-from diffusions.engine.planning.advice import absorption_advice
+from diffusions.engine.planning.advice import absorption_advice, slowing_advice
 from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
@@ -65,11 +65,12 @@ class Ensemble:
         self._start: Array | None = y[:: 1 + len(y) // 256].copy()
         self.seed, self.time, self.steps, self.boundary_events = as_seed(rng), 0.0, 0, 0
         self.counts: Counter[str] = Counter()
-        plan = Plan.open_ended(Method.of(account, integrator), len(y), boundary, backend)
+        self.slowed, self._warned_of_slowing = 0.0, False
+        plan = Plan.open_ended(Method.of(account, integrator, backend), len(y), boundary, backend)
         plan = attrs.evolve(plan, start=Start(account.domain, y), recording=Recording(final=False))
         self._plan, self._kernel = plan, kernel_for(plan)
         spans = list(spans_of(plan, self._kernel))
-        if not (plan.in_one_block or plan.method.is_sampler):
+        if not (plan.in_one_block or plan.method.draws_with_numpy):
             # A scheme's paths do not depend on the blocks, and few blocks make an advance cheap.
             shares = thread_count(threads, range(max(1, len(y) // _WORTH_A_THREAD)))
             edges = np.linspace(0, len(y), shares + 1).astype(int).tolist()
@@ -114,6 +115,10 @@ class Ensemble:
         self.steps, self.time, self._broken = grid.steps, self.time + steps * dt, False
         self.boundary_events += tally.boundary_events
         self.counts.update(tally.counts)
+        self.slowed = min(tally.time_slowed / (len(self._y) * self.time), 1.0)
+        if not self._warned_of_slowing and (advice := slowing_advice(self.slowed, dt)):
+            self._warned_of_slowing = True
+            warn(advice)
         if self._start is not None and tally.boundary_events and self._kernel.boundary.absorbing:
             advice = absorption_advice(plan, self._start, self.boundary_events)
             self._start = None if advice else self._start
@@ -131,7 +136,8 @@ class Ensemble:
                 f"process = {brief(account.process)}: it must keep the domain {old.domain} and the "
                 f"{old.noise_dim} noises."
             )
-        plan = attrs.evolve(self._plan, method=Method.of(account, self._plan.method.integrator))
+        method = Method.of(account, self._plan.method.integrator, self._plan.backend)
+        plan = attrs.evolve(self._plan, method=method)
         kernel = kernel_for(plan, quietly=quietly)
         self._admit()
         self._plan, self._kernel = plan, kernel

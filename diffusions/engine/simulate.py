@@ -9,13 +9,10 @@ import attrs
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import RandomSource
-from diffusions.engine.execution.execute import execute
+from diffusions.engine.choosing.pick import planned
 from diffusions.engine.kernels.choice import kernel_for
-from diffusions.engine.planning.advice import boundary_advice, step_advice
-from diffusions.engine.planning.method import Method
-from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording, histogram_edges
-from diffusions.errors import warn
+from diffusions.engine.running import run_with_advice
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
 from diffusions.registry import name_of
@@ -30,8 +27,9 @@ def simulate(
     *,
     t_end: float,
     dt: float | None = None,
+    tolerance: float | None = None,
     particles: int | None = None,
-    integrator: str | Integrator = "euler-maruyama",
+    integrator: str | Integrator | None = None,
     boundary: str = "clip",
     save_at: ArrayLike | None = None,
     keep_paths: bool = False,
@@ -55,9 +53,12 @@ def simulate(
             On a simplex, a point may give all K + 1 parts. Parts with labels, as in a pandas
             Series, are matched with `names`.
         dt: The step. One is cut short only to land on `t_end` or on a time in `save_at`.
-            The integrator "exact" needs none.
+            By default it is picked to reach `tolerance`.
+        tolerance: The most bias that the step may give a recorded mean or standard deviation, as
+            a share of that coordinate's largest standard deviation. By default 0.01.
         particles: By default the rows of `start` or `increments`, else 10,000.
-        integrator: A registered name, or an instance.
+        integrator: A registered name, an instance, or "auto". By default "auto", but with a
+            given dt "euler-maruyama".
         boundary: What a step that leaves the domain gets: "clip", "reflect" or "raise".
         save_at: Increasing times to record. By default about 100, with 0 and `t_end`.
         keep_paths: Keep every state at every recorded time, and not only their moments.
@@ -76,32 +77,34 @@ def simulate(
         client: A `dask.distributed.Client`, whose workers then run the particles.
         progress: Show progress on standard error.
     """
-    plan = Plan.of(
-        Method.of(Account.of(process, names), integrator),
+    account, file = Account.of(process, names), None if checkpoint is None else Path(checkpoint)
+    edges = histogram_edges(account.domain, histograms)
+    plan = planned(
+        account,
+        integrator,
         start,
         t_end=t_end,
         dt=dt,
+        tolerance=tolerance,
         particles=particles,
         boundary=boundary,
         backend=backend,
         save_at=save_at,
         increments=increments,
+        threads=threads,
+        checkpoint=file,
     )
     paths = range(len(plan.grid.times)) if keep_paths else None
-    edges = histogram_edges(plan.account.domain, histograms)
     recording = Recording(paths, keep_final, bool(higher_moments), edges, is_chosen=True)
     plan = attrs.evolve(plan, recording=recording)
-    kernel = kernel_for(plan)
-    warn(step_advice(plan))
-    run = execute(
+    return run_with_advice(
         plan,
-        kernel,
+        kernel_for(plan),
         rng,
+        None,
         threads=threads,
         client=client,
-        checkpoint=None if checkpoint is None else Path(checkpoint),
+        checkpoint=file,
         checkpoint_every=checkpoint_every,
         label=name_of(process) if progress else None,
     )
-    warn(boundary_advice(plan, run, kernel.boundary.absorbing))
-    return run

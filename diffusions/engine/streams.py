@@ -18,6 +18,9 @@ Words = TypeVar("Words", bound=Any)
 LAW_BLOCK = 4096
 """Starts are drawn from a law in blocks of this size, however many particles the run has."""
 
+LEAST_EXPONENTIAL = 2.0**-32
+"""Single precision rounds the least ones to 0."""
+
 
 class Purpose(IntEnum):
     """Independent streams that come from one seed."""
@@ -46,11 +49,20 @@ def sfc64(a: Words, b: Words, c: Words, counter: Any) -> tuple[Words, Words, Wor
 
 def normal_pair(words: NDArray[np.uint64]) -> tuple[Array, Array]:
     """In single precision, as in the kernel. The tails reach 6.66 standard deviations."""
-    uniform = ((words >> 33).astype(np.float32) + 0.5) * 2.0**-31
-    radius = np.sqrt(-2 * np.log(uniform))
+    radius = np.sqrt(2 * _exponential(words >> 33))
     angle = words.astype(np.int32).astype(np.float32) * (np.pi * 2.0**-32)
     across = np.where(words & (1 << 32), -radius, radius)
     return (radius * np.sin(angle)).astype(float), (across * np.cos(angle)).astype(float)
+
+
+def exponential_pair(words: NDArray[np.uint64]) -> tuple[Array, Array]:
+    """From the top 31 bits of each half of the word."""
+    low, high = (_exponential(bits).astype(float) for bits in (words << 32 >> 33, words >> 33))
+    return low + LEAST_EXPONENTIAL, high + LEAST_EXPONENTIAL
+
+
+def _exponential(bits: NDArray[np.integer]) -> NDArray[np.float32]:
+    return -np.log((bits.astype(np.float32) + 0.5) * 2.0**-31)
 
 
 def words_before(step: Words, noise_dim: int) -> Words:

@@ -31,7 +31,7 @@ class Member:
     place: str
     label: str
     process: Diffusion
-    integrator: str
+    integrator: str | None
     settings: Settings
     seed: int | None
 
@@ -100,7 +100,7 @@ def _members(
     label = table.pop("label", f"{kind} {number}" if kind in taken else str(kind))
     if not isinstance(label, str) or label in taken:
         raise InputError(f"label = {brief(label)}: it must be text that no other process has.")
-    integrators = table.pop("integrators", ["euler-maruyama"])
+    integrators = table.pop("integrators", [None])
     if not isinstance(integrators, list) or not integrators:
         raise InputError(f"integrators = {brief(integrators)}: it must be a list of names.")
     values = {key: v if key == "names" else with_numbers(key, v) for key, v in table.items()}
@@ -110,7 +110,9 @@ def _members(
     seed = as_count("seed", values.pop("seed"), least=0) if "seed" in values else None
     settings = Settings(**{key: values.pop(key) for key in _RUN_KEYS if key in values})
     process = registry.create(kind, **values)
-    names = [registry.registered_name(name, integrator=True) for name in integrators]
+    names = [
+        None if n is None else registry.registered_name(n, integrator=True) for n in integrators
+    ]
     return [Member(place, label, process, name, settings, seed) for name in names]
 
 

@@ -15,6 +15,7 @@ from diffusions.fitting.sample import Sample
 from diffusions.model.diffusion import Diffusion
 from diffusions.results.record import final_states
 from diffusions.theory.account import Account
+from diffusions.theory.rates import rounded
 
 _GROUPS, _PARTICLES, _STEPS, _ROUNDS = 4, 10_000, 4, 12
 # Beyond this, a row is as good as independent of the one before.
@@ -85,3 +86,15 @@ def fit_speeds(
         if np.all(np.abs(ratio - 1) < 0.01):
             break
     return speeds, speeds * np.hypot(noise / (1 - observed) / wanted, ratio - 1)
+
+
+def least_stiff_speeds(process: Diffusion) -> dict[str, list[float]]:
+    """For a process with a speed for each coordinate: those at which each relaxes at a rate of
+    about 1. With equal speeds their rates may differ by many powers of ten.
+    """
+    name, account = process.speed_parameter, Account(process)
+    if name is None or np.shape(getattr(process, name, 0)) != (account.dim,) or account.dim == 1:
+        return {}
+    y = account.typical_points[: max(100, _MOST_ENTRIES // account.dim**2)]
+    rates = np.median(account.variances(y), axis=0) / (2 * y.var(axis=0))
+    return {name: list(map(rounded, getattr(process, name) / rates))}

@@ -16,11 +16,12 @@ from diffusions.model.diffusion import Diffusion
 
 def check(
     process: Diffusion,
-    integrator: str | Integrator = "euler-maruyama",
+    integrator: str | Integrator | None = None,
     *,
     start: ArrayLike | str | None = None,
     t_end: float | None = None,
     dt: float | None = None,
+    tolerance: float | None = None,
     particles: int | None = None,
     boundary: str = "clip",
     names: Sequence[str] | None = None,
@@ -33,9 +34,17 @@ def check(
     """Say whether a process and its integration are right.
 
     The arguments are those of `simulate`. What is left out is picked from the process's rates.
+    With no integrator it takes "euler-maruyama", or "auto" where that is too stiff or a tolerance
+    is given.
     """
     settings = Settings(
-        start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary, names=names
+        start=start,
+        t_end=t_end,
+        dt=dt,
+        tolerance=tolerance,
+        particles=particles,
+        boundary=boundary,
+        names=names,
     )
     candidate = Candidate.of(None, process, as_seed(rng), names)
     return Trial.prepare(candidate, integrator, settings, backend).carry_out(
@@ -45,11 +54,12 @@ def check(
 
 def compare(
     processes: Mapping[str, Diffusion],
-    integrators: Sequence[str | Integrator] = ("euler-maruyama",),
+    integrators: Sequence[str | Integrator | None] = (None,),
     *,
     start: ArrayLike | str | None = None,
     t_end: float | None = None,
     dt: float | None = None,
+    tolerance: float | None = None,
     particles: int | None = None,
     boundary: str = "clip",
     names: Sequence[str] | None = None,
@@ -67,7 +77,13 @@ def compare(
     if isinstance(integrators, str | Integrator) or not integrators:
         raise InputError(f"integrators = {brief(integrators)}: it must be a list of at least one.")
     settings = Settings(
-        start=start, t_end=t_end, dt=dt, particles=particles, boundary=boundary, names=names
+        start=start,
+        t_end=t_end,
+        dt=dt,
+        tolerance=tolerance,
+        particles=particles,
+        boundary=boundary,
+        names=names,
     )
     seed = as_seed(rng)
     candidates = [

@@ -10,7 +10,8 @@ from diffusions.harness.findings import Outcome
 from diffusions.harness.formulas.faces import MIRROR, reachable_face
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer
-from diffusions.harness.settings import Settings
+from diffusions.harness.settings import MOST_STEPS, Settings
+from diffusions.integrators.bounded import why_no_moves
 from diffusions.results.record import boundary_share
 from diffusions.theory.rates import rounded
 
@@ -61,7 +62,6 @@ def nothing_stated(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outco
 
 def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome]) -> Outcome | None:
     """A disagreement that a picked setting could explain is no fault of the caller's."""
-    rates, dt = evidence.account.rates, evidence.biased_step
     is_picked = given.start is None or given.t_end is None
     if (
         is_picked
@@ -69,15 +69,38 @@ def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome])
         and _has_not_relaxed(evidence, outcomes)
     ):
         return Outcome("inconclusive", f"The run has not yet relaxed. {longer(evidence)}")
-    if given.dt is not None or dt is None or is_distorted(evidence):
-        return None
-    if dt <= min(1.1 * rates.coarsest_step, 0.1 / rates.extreme):
+    if evidence.was_slowed and _is_proven(outcomes):
+        why = f"{_slowed(evidence)}, which may be all that is seen."
+        return Outcome("inconclusive", f"{why} {_shorter(evidence)}")
+    if not is_too_stiff(evidence, given):
         return None
     return Outcome(
         "inconclusive",
         "The process is too stiff for the default budget, so the step's bias may be all that is "
         f"seen. {_shorter(evidence)}",
     )
+
+
+def is_too_stiff(evidence: Evidence, given: Settings) -> bool:
+    """For the step that was picked to be relied on."""
+    dt, longest = evidence.biased_step, 1.1 * evidence.pace.coarsest_step
+    if given.dt is not None or dt is None or is_distorted(evidence) or evidence.pace.can_slow:
+        return False
+    if not evidence.plan.method.takes_pieces:
+        longest = min(longest, 0.1 / evidence.account.rates.extreme)
+    return dt > longest
+
+
+def what_slowing_leaves(evidence: Evidence) -> Outcome:
+    return Outcome(
+        "pass",
+        f"{_slowed(evidence)}. So it shows whether the drift and the noise keep the invariant, and "
+        "does not show that it goes at their pace.",
+    )
+
+
+def _slowed(evidence: Evidence) -> str:
+    return f"For {evidence.run.slowed:.1%} of its time the run slowed moves too fast to follow"
 
 
 def is_distorted(evidence: Evidence) -> bool:
@@ -104,15 +127,23 @@ def _causes(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Iterator[str
 
 
 def _faults_of_the_steps(evidence: Evidence) -> Iterator[str]:
-    run, dt, rates = evidence.run, evidence.biased_step, evidence.account.rates
+    run, dt, pace = evidence.run, evidence.biased_step, evidence.pace
     if run.boundary_events and (reach := reachable_face(evidence.account)):
         yield (
             f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "
             f"inside. {reach} {BETTER_AT_FACES}"
         )
-    if dt is not None and min(dt, run.times[-1]) > 2 * rates.good_step:
+    longest = max(2 * pace.good_step, pace.coarsest_step * evidence.plan.method.takes_pieces)
+    if dt is not None and not pace.can_slow and min(dt, run.times[-1]) > 1.05 * longest:
         yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
 
 
 def _shorter(evidence: Evidence) -> str:
-    return f"Try dt = {rounded(evidence.account.rates.good_step):g}."
+    pace, plan = evidence.pace, evidence.plan
+    if pace.can_slow:
+        return f"Try dt = {rounded((plan.dt or 0) / 8):g}, which slows less, and takes longer."
+    if plan.t_end / pace.good_step <= MOST_STEPS:
+        return f"Try dt = {rounded(pace.good_step):g}."
+    if plan.method.is_sampler or why_no_moves(plan.account):
+        return "No step that can be afforded would do. Try speeds that are more alike."
+    return "No step of this integrator that can be afforded would do. Try the integrator 'bounded'."

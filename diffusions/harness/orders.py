@@ -58,7 +58,7 @@ def measure_order(
     By default the start is a standard deviation off the mean, and `t_end` is the fastest
     relaxation time.
     """
-    method = Method.of(Account.of(process), integrator)
+    method = Method.of(Account.of(process), integrator, backend)
     count = as_count("particles", particles, least=2)
     kernel = kernel_for(Plan.open_ended(method, count, "clip", backend))
     return _measure(method, kernel, start, t_end, count, as_seed(rng))

@@ -9,7 +9,7 @@ from diffusions.harness.diagnosis import is_distorted
 from diffusions.harness.findings import Outcome
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.harness.runs.relaxation import longer_time
-from diffusions.harness.settings import Settings, budget_of
+from diffusions.harness.settings import MOST_STEPS, Settings
 from diffusions.theory.rates import rounded
 
 
@@ -17,17 +17,24 @@ def better_settings(
     evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome]
 ) -> Settings | None:
     """A longer run or a shorter step, if the budget allows enough of a change."""
-    account, t_end, dt = evidence.account, evidence.plan.t_end, evidence.biased_step
-    steps = given.most_steps(account, budget_of(evidence.plan.method, evidence.kernel))
+    pace, t_end, dt = evidence.pace, evidence.plan.t_end, evidence.biased_step
+    particles = given.fewest_particles
+    steps = min(pace.work / particles, MOST_STEPS)
     is_off = any(outcome.verdict == "fail" for outcome in outcomes.values())
     is_short = evidence.has_an_invariant and outcomes["relaxation"].verdict == "inconclusive"
     is_relaxing = is_off and evidence.is_relaxing
     if given.t_end is None and (is_short or is_relaxing):
-        most = np.inf if dt is None else steps * (given.dt or account.rates.coarsest_step)
+        is_free = dt is None or (pace.can_slow and given.dt is None)
+        most = np.inf if is_free else steps * (given.dt or pace.coarsest_step)
         longer = rounded(min(longer_time(evidence), most))
         return attrs.evolve(given, t_end=longer) if longer > 1.3 * t_end else None
     may_be_bias = is_off and not is_relaxing and outcomes["generator"].verdict != "fail"
-    if given.dt is None and dt is not None and may_be_bias and not is_distorted(evidence):
-        shorter = rounded(max(dt / 4, t_end / steps))
+    if (
+        given.dt is given.tolerance is None
+        and dt is not None
+        and may_be_bias
+        and not is_distorted(evidence)
+    ):
+        shorter = rounded(max(pace.affordable(t_end, dt / 4, particles), t_end / MOST_STEPS))
         return attrs.evolve(given, t_end=t_end, dt=shorter) if shorter <= dt / 2 else None
     return None

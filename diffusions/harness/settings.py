@@ -1,31 +1,81 @@
 """How a check runs a process: as the caller says, and otherwise as the process's rates suggest."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import as_count, as_positive
-from diffusions.engine.kernels.base import Kernel
+from diffusions.arguments import Array, as_count, as_positive
+from diffusions.engine.choosing.pick import planned
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.start import Start
 from diffusions.errors import InputError
+from diffusions.integrators.base import Integrator
+from diffusions.integrators.bounded.sweeps import pieces_in
+from diffusions.locks import cached_property
 from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
 
-BUDGET = {"compiled": 2.5e9, "numpy": 6e7, "sampler": 2e7}
-"""Particles times steps times K (or 2 if K is 1): a few seconds on a laptop."""
+BUDGET = {"compiled": 2.5e9, "numpy": 6e7, "pieces": 1.2e8, "sampler": 2e7}
+"""Particles times steps or their pieces times K (or 2 if K is 1): a few seconds."""
 _MOST_PARTICLES, _ENOUGH_PARTICLES, _FEWEST_PARTICLES = 300_000, 200_000, 20_000
-_MOST_STEPS, _EXACT_STEPS = 1_000_000, 32
+MOST_STEPS, _FEWEST_STEPS = 1_000_000, 32
 
 # How many of its slowest relaxation times a run needs to forget exact draws, or a nearby point.
 _FROM_THE_LAW, _FROM_A_POINT = 4, 6.5
 
 
-def budget_of(method: Method, kernel: Kernel) -> float:
-    return BUDGET["sampler" if method.is_sampler else kernel.name]
+@attrs.frozen(eq=False, slots=False)
+class Pace:
+    """The steps that suit an integrator on a process, and the work that a check may spend."""
+
+    method: Method
+    backend: str
+
+    @property
+    def work(self) -> float:
+        """Particles times pieces."""
+        method, kind = self.method, self.backend
+        if method.is_sampler:
+            kind = "pieces" if kind == "compiled" else "sampler"
+        return BUDGET[kind] / max(method.account.dim, 2)
+
+    @cached_property
+    def good_step(self) -> float:
+        rates = self.method.account.rates
+        return 0.1 / rates.fastest if self._is_bounded else rates.good_step
+
+    @cached_property
+    def coarsest_step(self) -> float:
+        rates = self.method.account.rates
+        return 0.3 / rates.fastest if self._is_bounded else rates.coarsest_step
+
+    @property
+    def can_slow(self) -> bool:
+        return self.method.takes_pieces and self.method.sweeps.is_stiff
+
+    def pieces(self, t_end: float, dt: float) -> float:
+        """Of one particle's run."""
+        return t_end / dt * (pieces_in(dt, self._local_rates) if self.can_slow else 1)
+
+    def affordable(self, t_end: float, dt: float, particles: int) -> float:
+        """That step, or the shortest longer one at which so many particles keep to the budget."""
+        dt = max(dt, t_end * particles / self.work)
+        while self.pieces(t_end, dt) * particles > 1.001 * self.work and dt < t_end:
+            dt *= 1.2
+        return dt
+
+    @property
+    def _is_bounded(self) -> bool:
+        return self.method.takes_pieces and self.method.order.weak == 2
+
+    @cached_property
+    def _local_rates(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.method.sweeps.local_rates(self.method.account.typical_points)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -35,56 +85,65 @@ class Settings:
     start: ArrayLike | str | None = None
     t_end: float | None = None
     dt: float | None = None
+    tolerance: float | None = None
     particles: int | None = None
     boundary: str = "clip"
     names: Sequence[str] | None = None
 
-    def plan(self, method: Method, backend: str) -> Plan:
+    def plan(
+        self, account: Account, integrator: str | Integrator | None, backend: str, **options: Any
+    ) -> Plan:
         if self.start is None or self.t_end is None:
             name = "start" if self.start is None else "t_end"
             raise InputError(f"{name} is missing. 'run' needs it; 'compare' can pick it.")
-        return Plan.of(
-            method,
-            self.start,
-            t_end=self.t_end,
-            dt=self.dt,
-            particles=self.particles,
-            boundary=self.boundary,
-            backend=backend,
-        )
+        given = attrs.asdict(self, filter=attrs.filters.exclude("names"), recurse=False)
+        return planned(account, integrator, backend=backend, **given, **options)
 
-    def completed(self, account: Account, budget: float, is_exact: bool) -> "Settings":
-        """On a short budget the step grows a little, then particles go, then it grows on."""
+    def plan_of(self, method: Method, backend: str) -> Plan:
+        """Once they are completed."""
+        given = attrs.asdict(
+            self, filter=attrs.filters.exclude("names", "tolerance"), recurse=False
+        )
+        return Plan.of(method, backend=backend, **given)
+
+    def with_start_and_length(self, account: Account) -> tuple["Settings", Start, float]:
         start = _default_start(account) if self.start is None else self.start
-        origin, rates = Start.read(account, start), account.rates
+        origin = Start.read(account, start)
         if not isinstance(start, str | list | tuple | np.ndarray | float | int):
             start = np.asarray(origin.source)  # Its labels have put it in order.
-        t_end = self.t_end if self.t_end is not None else duration(account, origin, rates.slowest)
-        t_end, dt, particles = as_positive("t_end", t_end), self.dt, self.particles
-        work = budget / max(account.dim, 2)
+        t_end = (
+            duration(account, origin, account.rates.slowest) if self.t_end is None else self.t_end
+        )
+        t_end = as_positive("t_end", t_end)
+        return attrs.evolve(self, start=start, t_end=t_end), origin, t_end
+
+    def completed(self, pace: Pace) -> "Settings":
+        """On a short budget the step grows a little, then particles go, then it grows on."""
+        account, dt, particles = pace.method.account, self.dt, self.particles
+        settings, origin, t_end = self.with_start_and_length(account)
         if particles is None:
             particles = origin.rows
-        if dt is None and is_exact:
-            dt = t_end / _EXACT_STEPS
+        if dt is None and pace.method.is_exact:
+            dt = t_end / _FEWEST_STEPS
         if dt is None:
-            wanted, least = (
-                as_count("particles", default if particles is None else particles)
-                for default in (_ENOUGH_PARTICLES, _FEWEST_PARTICLES)
-            )
-            dt = np.clip(t_end * wanted / work, rates.good_step, rates.coarsest_step)
-            if particles is None:
-                dt = max(dt, t_end * least / work)
-            dt = rounded(min(max(dt, t_end / _MOST_STEPS), t_end / 100))
+            wanted = as_count("particles", _ENOUGH_PARTICLES if particles is None else particles)
+            dt = min(pace.affordable(t_end, pace.good_step, wanted), pace.coarsest_step)
+            if particles is None or pace.can_slow:
+                dt = pace.affordable(t_end, dt, particles or _FEWEST_PARTICLES)
+            longest = t_end / (_FEWEST_STEPS if pace.can_slow else 100)
+            dt = rounded(min(max(dt, t_end / MOST_STEPS), longest))
         if particles is None:
-            steps = t_end / as_positive("dt", dt)
+            affordable = pace.work / pace.pieces(t_end, as_positive("dt", dt))
             most = _MOST_PARTICLES / max(account.dim / 4, 1)
-            particles = int(rounded(max(min(work / steps, most), _FEWEST_PARTICLES)))
-        return attrs.evolve(self, start=start, t_end=t_end, dt=dt, particles=particles)
+            particles = int(rounded(max(min(affordable, most), _FEWEST_PARTICLES)))
+        return attrs.evolve(settings, dt=dt, particles=particles)
 
-    def most_steps(self, account: Account, budget: float) -> float:
-        """That the budget allows, with the particles that are given or else the fewest."""
-        particles = self.particles or np.asarray(self.start).shape[:-1] or _FEWEST_PARTICLES
-        return min(budget / max(account.dim, 2) / float(np.prod(particles)), _MOST_STEPS)
+    @property
+    def fewest_particles(self) -> int:
+        """Those that are given, or else the fewest that a check takes."""
+        return int(
+            np.prod(self.particles or np.asarray(self.start).shape[:-1] or _FEWEST_PARTICLES)
+        )
 
 
 def duration(account: Account, start: Start, slowest: float) -> float:

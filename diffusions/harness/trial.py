@@ -4,11 +4,13 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import attrs
 
+from diffusions.engine.choosing.costs import report_if_long
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
+from diffusions.engine.execution.driver import spans_of, thread_count
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.execution.memory import memory_needs
 from diffusions.engine.execution.progress import progress_display
@@ -23,16 +25,20 @@ from diffusions.harness.findings import Outcome
 from diffusions.harness.formulas.faces import check_faces
 from diffusions.harness.formulas.law import LawStudy
 from diffusions.harness.orders import check_order
+from diffusions.harness.picking import picked
 from diffusions.harness.reports import Report
 from diffusions.harness.retries import better_settings
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
-from diffusions.harness.settings import BUDGET, Settings, budget_of
+from diffusions.harness.settings import BUDGET, Pace, Settings
 from diffusions.integrators.base import Integrator
+from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.limits import Need, require_room
 from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
-from diffusions.registry import find_integrator, name_of
+from diffusions.registry import AUTO, find_integrator, is_auto, name_of, parameters_of
 from diffusions.theory.account import Account
+
+_Sent: TypeAlias = tuple[str | Integrator | None, Settings, str, int]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -75,8 +81,11 @@ class Trial:
     """A check whose input is known to be good, so that no long run ends in a typing error."""
 
     candidate: Candidate
-    method: Method
+    integrator: str | Integrator | None
+    backend: str
     given: Settings
+    """These three are the caller's."""
+    method: Method
     settings: Settings
     plan: Plan | None = None
     """None, like the kernel, if the first checks did not pass."""
@@ -84,23 +93,40 @@ class Trial:
 
     @classmethod
     def prepare(
-        cls, candidate: Candidate, integrator: str | Integrator, given: Settings, backend: str
+        cls,
+        candidate: Candidate,
+        integrator: str | Integrator | None,
+        given: Settings,
+        backend: str,
     ) -> Self:
-        account = candidate.study.account
+        account, asked = candidate.study.account, (candidate, integrator, backend, given)
         _room_for_draws(candidate.study)
+        if integrator is None:
+            integrator = EulerMaruyama() if given.tolerance is None else AUTO
         if not candidate.can_be_checked:
-            return cls(candidate, Method(account, find_integrator(integrator)), given, given)
-        method = Method.of(account, integrator)
+            named = EulerMaruyama() if is_auto(integrator) else find_integrator(integrator)
+            return cls(*asked, Method(account, named), given)
+        method, wanted, step_error = picked(account, integrator, given, backend)
         kernel = kernel_for(Plan.open_ended(method, None, given.boundary, backend))
-        return cls(candidate, method, given, given, None, kernel)._planned(given)
+        return cls(*asked, method, given, None, kernel)._planned(wanted, step_error)
 
-    def _planned(self, wanted: Settings) -> Self:
+    @property
+    def sent(self) -> _Sent:
+        """To a worker, which does not know the names that were registered here."""
+        is_open = self.integrator is None or is_auto(self.integrator)
+        integrator = self.integrator if is_open else self.method.integrator
+        return integrator, self.given, self.backend, self.candidate.study.seed
+
+    def _planned(self, wanted: Settings, step_error: float | None = None) -> Self:
         method, kernel, account = self.method, self.kernel, self.method.account
         assert kernel is not None
-        settings = wanted.completed(account, budget_of(method, kernel), method.is_exact)
+        settings = wanted.completed(Pace(method, kernel.name))
         draws = _room_for_draws(self.candidate.study)
-        plan = settings.plan(method, kernel.name)
-        plan = attrs.evolve(plan, recording=Recording(records_to_keep(plan.grid.times)))
+        plan = settings.plan_of(method, kernel.name)
+        recording = Recording(records_to_keep(plan.grid.times))
+        plan = attrs.evolve(
+            plan, recording=recording, tolerance=wanted.tolerance, step_error=step_error
+        )
         n, way_out = plan.particles, "Use fewer particles."
         judging = Need(
             n * (4 * account.dim + 14) + draws, f"the checks on {n:,} particles", way_out
@@ -136,7 +162,11 @@ class Trial:
                 and (better := better_settings(evidence, self.given, outcomes))
             ):
                 del evidence
-                return self._planned(better).carry_out(threads, progress, client, retries - 1)
+                return self._again(better).carry_out(threads, progress, client, retries - 1)
+            if not wrong and self._needs_another_integrator(evidence, outcomes):
+                del evidence
+                other = self.prepare(self.candidate, AUTO, self.given, self.backend)
+                return other.carry_out(threads, progress, client)
             conclusion = self._conclude(evidence, outcomes)
         if wrong:
             conclusion = diagnosis.wrong_formulas(wrong)
@@ -160,11 +190,25 @@ class Trial:
             study=study,
         )
 
+    def _again(self, better: Settings) -> Self:
+        if better.tolerance is None:
+            return self._planned(better)
+        again = self.prepare(self.candidate, self.method.integrator, better, self.backend)
+        return attrs.evolve(again, given=self.given)
+
+    def _needs_another_integrator(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> bool:
+        """Where the caller named none, a run is not left inconclusive for being stiff."""
+        is_open = self.integrator is None and self.given.tolerance is None
+        is_clean = all(outcome.verdict in ("pass", "skipped") for outcome in outcomes.values())
+        return is_open and not is_clean and diagnosis.is_too_stiff(evidence, self.given)
+
     def _simulate(
         self, plan: Plan, kernel: Kernel, threads: int | None, progress: bool, client: Any
     ) -> Evidence:
         study = self.candidate.study
         label = f"{self.candidate.label}, {self.method.name}" if progress else None
+        cores = thread_count(threads, spans_of(plan, kernel))
+        report_if_long(plan, kernel, cores, client is not None, self.candidate.label)
         run = execute(plan, kernel, study.seed, threads=threads, client=client, label=label)
         kept = plan.recording.paths or ()
         states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))
@@ -181,6 +225,8 @@ class Trial:
             outcomes |= {name: outcomes[name].excused() for name in failed if excuse}
         elif not evidence.has_an_invariant and evidence.account.log_density is None:
             conclusion = catalog.attempt(partial(diagnosis.nothing_stated, evidence), outcomes)
+        elif evidence.was_slowed:
+            conclusion = diagnosis.what_slowing_leaves(evidence)
         outcomes[catalog.ORDER] = catalog.attempt(
             lambda method: check_order(method, evidence.kernel, evidence.run.seed), self.method
         )
@@ -196,9 +242,7 @@ def carry_out_all(
     if client is None or len(trials) == 1 or not short:
         return [trial.carry_out(threads, progress, client) for trial in trials]
     tasks = [
-        partial(
-            _remotely, t.candidate.label, run, run.account.record(), t.given, t.candidate.study.seed
-        )
+        partial(_remotely, t.candidate.label, run, run.account.record(), t.sent)
         for t, run in zip(trials, filter(None, runs), strict=True)
     ]
     reports = []
@@ -212,13 +256,12 @@ def carry_out_all(
     return reports
 
 
-def _remotely(
-    label: str, plan: Plan, equation: dict[str, Any], given: Settings, seed: int
-) -> Report:
+def _remotely(label: str, plan: Plan, equation: dict[str, Any], sent: _Sent) -> Report:
     require_same_equation(plan, equation)
-    process = plan.account.process
-    candidate = Candidate.of(label, process, seed, given.names)
-    trial = Trial.prepare(candidate, plan.method.integrator, given, plan.backend)
+    process, (integrator, given, backend, seed) = plan.account.process, sent
+    trial = Trial.prepare(
+        Candidate.of(label, process, seed, given.names), integrator, given, backend
+    )
     # The exact draws are large, and can be made again from the seed.
     return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Account(process), seed))
 
@@ -236,9 +279,12 @@ def _room_for_draws(study: LawStudy) -> int:
 def _as_if_local(report: Report, trial: Trial) -> Report:
     """A worker does not know the names that were registered here."""
     study, run = trial.candidate.study, report.run
-    if run is not None and trial.plan is not None:
-        run = attrs.evolve(run, setup=trial.plan.setup())
-    process, integrator = study.account.process, trial.method.name
+    process = study.account.process
+    integrator = trial.method.name if isinstance(trial.sent[0], Integrator) else report.integrator
+    if run is not None:
+        kind, parameters = name_of(process), parameters_of(process)
+        setup = attrs.evolve(run.setup, kind=kind, parameters=parameters, integrator=integrator)
+        run = attrs.evolve(run, setup=setup)
     return attrs.evolve(
         report, kind=name_of(process), process=process, integrator=integrator, run=run, study=study
     )

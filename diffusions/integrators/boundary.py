@@ -166,9 +166,11 @@ class _OfSimplex(_Walls):
 
     def trim(self, y: Array) -> Array:
         y = np.maximum(y, 0)
-        rows = np.flatnonzero(self.simplex.margins(y)[:, -1] <= self._doubt)
-        for _ in range(3 if rows.size else 0):
-            y[rows, np.argmax(y[rows], axis=-1)] += self.simplex.margins(y[rows])[:, -1]
+        is_largest = y == np.max(y, axis=-1, keepdims=True)
+        is_largest &= np.cumsum(np.where(is_largest, 1.0, 0.0), axis=-1) == 1
+        takes_up = is_largest & (self.simplex.margins(y)[..., -1:] <= self._doubt)
+        for _ in range(3):
+            y = np.where(takes_up, y + self.simplex.margins(y)[..., -1:], y)
         return y
 
     @property

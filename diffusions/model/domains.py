@@ -130,7 +130,7 @@ class Simplex(Domain):
         return np.full(self.dim, 1 / (self.dim + 1))
 
     def margins(self, y: ArrayLike) -> Array:
-        first = _columns(self.coordinates(y))
+        first = columns_of(self.coordinates(y))
         return from_columns([*first, 1 - sum(first[1:], first[0])])
 
     def parts(self, y: ArrayLike) -> Array:
@@ -312,14 +312,14 @@ def undo_rounding(domain: Domain, points: Array, given: object) -> Array:
 
 def tail_sums(terms: Array) -> Array:
     """Each term plus all after it. Unlike 1 - cumsum, no part can exceed its own tail."""
-    return from_columns(list(accumulate(_columns(terms)[::-1]))[::-1])
+    return from_columns(list(accumulate(columns_of(terms)[::-1]))[::-1])
 
 
-def _columns(array: Array) -> list[Array]:
+def columns_of(array: Array) -> list[Array]:
     """NumPy is slow along a short last axis, so the work is done one coordinate at a time."""
     return [array[..., i] for i in range(array.shape[-1])]
 
 
-def from_columns(columns: list[Array]) -> Array:
+def from_columns(columns: Sequence[Array]) -> Array:
     stacked = np.stack(columns)
     return stacked.transpose(*range(1, stacked.ndim), 0)

@@ -66,12 +66,10 @@ class Equation:
         sigma = self.sigma(y)
         return sigma @ np.swapaxes(sigma, -1, -2)
 
-    def variance(self, y: Array, i: int) -> Array:
-        """B_ii, with no need for the rest of B."""
+    def variances(self, y: Array) -> Array:
+        """The diagonal of B."""
         sigma = self.diffusion(y)
-        return (
-            sigma[..., i] ** 2 if sigma.ndim == y.ndim else np.sum(sigma[..., i, :] ** 2, axis=-1)
-        )
+        return sigma**2 if sigma.ndim == y.ndim else np.sum(sigma**2, axis=-1)
 
     def _hook(self, name: str, *arrays: Array) -> Array:
         def on_copies(*given: Array) -> Array:

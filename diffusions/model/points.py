@@ -29,8 +29,6 @@ _Draw: TypeAlias = Callable[[tuple[int, int]], Array]
 
 _NUMBERS_AT_A_TIME = 2**15
 _NEAR, _FAR = 1e-6, 1e6
-# Beside a bound of 0, and beside any other.
-_BESIDE_ZERO, _BESIDE_OTHERS = 1e-15, 2.0**-27
 
 
 def read_points(domain: Domain, name: str, value: Any) -> tuple[Array, Array]:
@@ -199,22 +197,24 @@ def near_the_boundary(domain: Domain) -> Array:
     return np.concatenate([inside, near_corners(domain, _NEAR, domain.dim + 2)])
 
 
-def just_inside(domain: Domain, y: Array) -> Array:
-    """Points on a face or beyond it go inside, by as little as rounding lets a hook see."""
-    return by_factor(domain, _just_inside, y)
+def just_inside(
+    domain: Domain, y: Array, beside_zero: float = 1e-15, beside_others: float = 2.0**-27
+) -> Array:
+    """Points on a face or beyond it go inside, by default as little as rounding lets a hook see."""
 
+    def within(factor: Simplex | Box, y: Array) -> Array:
+        if isinstance(factor, Simplex):
+            y = np.maximum(y, beside_zero)
+            total = np.sum(y, axis=-1, keepdims=True)
+            # 2 - total is a little below 1 / total, and saves a division.
+            return y * np.clip((1 - beside_others) * (2 - total), beside_zero, 1)  # type: ignore[no-any-return]
+        low, high = (
+            bound + sign * np.where(bound, beside_others, beside_zero) * widths(window(factor))
+            for bound, sign in ((factor.low, 1), (factor.high, -1))
+        )
+        return np.clip(y, low, high)
 
-def _just_inside(factor: Simplex | Box, y: Array) -> Array:
-    if isinstance(factor, Simplex):
-        y = np.maximum(y, _BESIDE_ZERO)
-        total = np.sum(y, axis=-1, keepdims=True)
-        # 2 - total is a little below 1 / total, and saves a division.
-        return y * np.clip((1 - _BESIDE_OTHERS) * (2 - total), _BESIDE_ZERO, 1)  # type: ignore[no-any-return]
-    low, high = (
-        bound + sign * np.where(bound, _BESIDE_OTHERS, _BESIDE_ZERO) * widths(window(factor))
-        for bound, sign in ((factor.low, 1), (factor.high, -1))
-    )
-    return np.clip(y, low, high)
+    return by_factor(domain, within, y)
 
 
 def exact_parts(sums: Array) -> Array:
@@ -234,8 +234,8 @@ def from_margins(domain: Domain, margins: Array) -> Array:
         return np.concatenate(each, axis=-1)
     shares = margins[..., : domain.dim]
     if isinstance(domain, Box):
-        inside = domain.low + widths(domain) * shares
-        return np.where(margins[..., domain.dim :] == 0, domain.high, inside)
+        rest, width = margins[..., domain.dim :], widths(domain)
+        return np.where(rest < shares, domain.high - width * rest, domain.low + width * shares)
     return shares
 
 
@@ -267,10 +267,16 @@ def safe_span(domain: Domain, y: Array, direction: Array) -> Array:
 def room(domain: Domain, y: Array) -> Array:
     """How far each coordinate can move either way and stay inside: (..., K)."""
 
+    nearest = np.minimum(y - bounds(domain)[0], room_above(domain, y))
+    return np.where(nearest < np.inf, nearest, 1 + np.abs(y))
+
+
+def room_above(domain: Domain, y: Array) -> Array:
+    """How far each coordinate can grow by itself: (..., K)."""
+
     def within(factor: Simplex | Box, y: Array) -> Array:
         if isinstance(factor, Box):
-            nearest = np.minimum(y - factor.low, factor.high - y)
-            return np.where(nearest < np.inf, nearest, 1 + np.abs(y))
-        return np.minimum(y, factor.margins(y)[..., -1:])
+            return factor.high - y
+        return np.broadcast_to(factor.margins(y)[..., -1:], y.shape)
 
     return by_factor(domain, within, y)

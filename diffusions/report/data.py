@@ -13,11 +13,12 @@ from diffusions.results.run import Run
 
 def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:
     given = {name: np.asarray(value).tolist() for name, value in attrs.asdict(settings).items()}
-    tallies = ("backend", "steps", "boundary_events", "counts")
+    tallies = ("backend", "steps", "boundary_events", "counts", "step_error", "slowed")
     return {
         **given,
         **{name: run and getattr(run, name) for name in tallies},
         "particles": run.particles if run else settings.particles,
+        "dt": run.setup.dt if run else settings.dt,
         "names": run.names if run else settings.names,
         "seed": seed,
         "lost": run and absorbed_shares(run.lost_at),

@@ -14,11 +14,13 @@ from rich.console import Group, RenderableType
 from diffusions.arguments import Array
 from diffusions.fitting.fits import Fit, conclusion
 from diffusions.fitting.parts import varies
+from diffusions.fitting.speeds import least_stiff_speeds
 from diffusions.model.laws import BetaLaw, GeneralizedDirichletLaw
 from diffusions.report.terminal import plain, table
 from diffusions.theory.account import Account
 from diffusions.writing import replacing
 
+CHOSEN_SPEEDS = "The data leave {} free. These speeds make the equation least stiff."
 _MOST_COLUMNS = 2
 _MOST_PAIRS, _MOST_MARGINALS, _MOST_CORRELATED, _DRAWS = 21, 10, 500, 200_000
 
@@ -98,23 +100,18 @@ def fits_data(fits: Sequence[Fit], notes: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def free_speeds(fit: Fit) -> dict[str, list[float]]:
+    """What an experiment file gets for the speeds that the data leave free."""
+    return {} if fit.process.speed_parameter in fit.parameters else least_stiff_speeds(fit.process)
+
+
 def write_experiment(fits: Sequence[Fit], path: Path) -> None:
-    lines = [
-        "# Fitted processes. Where no speed (such as kappa) is given, the data leave it free.",
-        "seed = 1",
-    ]
+    lines = ["# Fitted processes.", "seed = 1", 'integrators = ["auto"]']
     for fit in fits:
-        # Gaussian steps are much cheaper, but distort a law that comes near a face.
-        account, law = Account(fit.process), _beta_factors(fit, len(fit.names))
-        is_safe = account.transition is None if law is None else np.min([law.alpha, law.beta]) >= 2
-        integrator = "euler-maruyama" if is_safe else "bounded"
-        entry = {
-            "kind": fit.kind,
-            "names": fit.names,
-            "integrators": [integrator],
-            **fit.parameters,
-        }
+        speeds = free_speeds(fit)
+        entry = {"kind": fit.kind, "names": fit.names, **fit.parameters, **speeds}
         lines += ["", "[[process]]", _on_one_line(tomli_w.dumps(entry)).rstrip()]
+        lines += [f"# {CHOSEN_SPEEDS.format(name)}" for name in speeds]
     with replacing(path) as draft:
         draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

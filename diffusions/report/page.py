@@ -98,7 +98,7 @@ def _marginals(report: Report) -> dict[str, Any]:
 def _call(report: Report) -> str:
     """Python that repeats the report."""
     settings = {name: np.asarray(v).tolist() for name, v in attrs.asdict(report.settings).items()}
-    options = [f"{name}={value!r}" for name, value in settings.items()]
+    options = [f"{name}={value!r}" for name, value in settings.items() if name != "tolerance"]
     if np.ndim(settings["start"]) > 1:
         options[0] = "start=your_rows"
     if report.run is not None:

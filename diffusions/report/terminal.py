@@ -13,7 +13,6 @@ from diffusions.errors import printable
 from diffusions.harness.estimates import moment_names
 from diffusions.harness.findings import FALSE_ALARM_RATE, STEP_ALLOWANCE, Verdict
 from diffusions.harness.reports import Comparison, Report
-from diffusions.harness.settings import Settings
 from diffusions.model.moments import Moments, moment_values
 from diffusions.report.data import absorbed_shares
 from diffusions.results.run import Run
@@ -39,7 +38,7 @@ def table(*headers: str, numbers: range = range(0)) -> Table:
     return result
 
 
-def run_view(title: str, run: Run, settings: Settings) -> RenderableType:
+def run_view(title: str, run: Run) -> RenderableType:
     values = moment_values(Moments(run.mean[-1], run.covariance[-1]))
     rows = list(zip(moment_names(run.names, run.mean.shape[-1]), values, strict=True))
     moments = table("at t_end", "simulated", numbers=range(1, 2))
@@ -47,7 +46,7 @@ def run_view(title: str, run: Run, settings: Settings) -> RenderableType:
         moments.add_row(plain(name), f"{value:#.5g}")
     return Group(
         plain(title, "bold"),
-        _settings(run, settings),
+        _settings(run),
         moments,
         *_left_out(len(rows)),
         *_fates(run),
@@ -66,7 +65,7 @@ def report_view(report: Report, in_full: bool) -> RenderableType:
         moments.add_row(plain(e.name), *numbers, _verdict(e.verdict))
     findings, unlisted = Table.grid(padding=(0, 1)), Counter[Verdict]()
     for finding in report.findings:
-        if in_full or finding.verdict in ("fail", "inconclusive"):
+        if in_full or finding.verdict in ("fail", "inconclusive") or finding.name == "diagnosis":
             message = plain(f"{finding.name}: ", "bold") + plain(finding.message, "not bold")
             findings.add_row(_verdict(finding.verdict), message)
         else:
@@ -75,7 +74,7 @@ def report_view(report: Report, in_full: bool) -> RenderableType:
         plain(f"{report.label}, {report.integrator}: ", "bold") + _verdict(report.verdict)
     ]
     if report.run is not None:
-        parts.append(_settings(report.run, report.settings))
+        parts.append(_settings(report.run))
     if estimates:
         parts += [moments, *_left_out(len(estimates))]
     if report.run is not None:
@@ -119,6 +118,8 @@ def registry_view() -> RenderableType:
         kinds.add_row(plain(name), forms, plain(entry.package))
     for name, entry in sorted(installed.integrators.items()):
         integrators.add_row(plain(name), plain(entry.package))
+    if registry.is_auto(registry.AUTO):
+        integrators.add_row(registry.AUTO, "picks one of these, and the step")
     problems = [plain(problem, "red") for problem in installed.problems]
     return Group(kinds, "", integrators, *([""] if problems else []), *problems)
 
@@ -127,14 +128,21 @@ def _verdict(verdict: Verdict) -> Text:
     return Text(verdict, style=_STYLES[verdict])
 
 
-def _settings(run: Run, settings: Settings) -> Text:
-    jumps = settings.dt is None or run.steps < (settings.t_end or 0) / settings.dt - 1
-    step = "" if jumps else f" of {settings.dt:g}"
+def _settings(run: Run) -> Text:
+    dt, t_end = run.setup.dt, run.setup.t_end
+    step = "" if dt is None or run.steps < t_end / dt - 1 else f" of {dt:g}"
+    error = "" if run.step_error is None else f", step error about {run.step_error:.2g} or less"
+    slowed = f", slowed for {share_text(run.slowed)} of the time" if run.slowed else ""
     return Text(
-        f"{run.particles:,} particles, {run.steps:,} steps{step} to t = {settings.t_end:g}, "
-        f"seed {run.seed}\n{run.backend} back end, {run.boundary_events:,} boundary events",
+        f"{run.particles:,} particles, {run.steps:,} steps{step} to t = {t_end:g}, "
+        f"seed {run.seed}\n{run.backend} back end, {run.boundary_events:,} boundary events"
+        f"{error}{slowed}",
         style="dim",
     )
+
+
+def share_text(share: float) -> str:
+    return "under 0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
 def _left_out(rows: int) -> list[Text]:

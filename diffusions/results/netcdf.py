@@ -15,7 +15,7 @@ from diffusions.results.record import Record, Setup
 from diffusions.results.statistics import Histogram
 from diffusions.writing import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = {
     "mean": ("time", "part"),
     "covariance": ("time", "part", "other_part"),
@@ -25,6 +25,8 @@ _ARRAYS = {
     "fixed_at": ("particle", "any_part"),
 }
 _NUMBERS = ("particles", "steps", "boundary_events")
+_SHARES = ("step_error", "slowed")
+"""Formats 1 and 2 have neither."""
 _SETUP_ARRAYS = {
     "start": ("particle", "part"),
     "increments": ("step", "particle", "noise"),
@@ -79,6 +81,7 @@ def to_dataset(run: Record) -> Any:
         "counts": json.dumps(dict(run.counts)),
         "versions": json.dumps(dict(run.versions)),
         **{name: getattr(run, name) for name in _NUMBERS},
+        **{name: share for name in _SHARES if (share := getattr(run, name)) is not None},
         **{
             name: json.dumps(v) if name == "parameters" else v
             for name, v in setup.items()
@@ -152,6 +155,7 @@ def _fields(dataset: Any) -> dict[str, Any]:
         histograms[tuple(key) if isinstance(key, list) else key] = Histogram(edges, arrays[name])
     stored: dict[str, Any] = {name: arrays.get(name) for name in _ARRAYS}
     stored |= {name: int(attributes[name]) for name in _NUMBERS}
+    stored |= {name: float(attributes[name]) for name in _SHARES if name in attributes}
     if "versions" in attributes:  # Format 1 has none.
         stored["versions"] = versions.joined(json.loads(attributes["versions"]))
     return dict(

@@ -68,6 +68,11 @@ class Record:
     """With `seed` and `backend`, all that repeats the run."""
     versions: Versions = attrs.field(factory=lambda: NOT_RECORDED)
     """Of this package and of the libraries on which the bits depend."""
+    step_error: float | None = None
+    """An estimate of the step's bias, on the high side, in the units of `tolerance`. None if dt was
+    given."""
+    slowed: float = 0.0
+    """The share of the particles' time in which `bounded` slowed a move that was too fast."""
 
 
 def boundary_share(run: Record) -> float:

@@ -7,14 +7,15 @@ from typing import TypeAlias
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.model.domains import Domain, real_faces
+from diffusions.model.domains import Domain, bounds, real_faces, window
 from diffusions.model.equation import Equation
-from diffusions.model.points import safe_span
+from diffusions.model.points import room_above, safe_span, widths
 from diffusions.recent import Recent
 from diffusions.symbolic.array import Traced
 from diffusions.symbolic.columns import slopes_along_columns
-from diffusions.symbolic.derivatives import partial_derivative
+from diffusions.symbolic.derivatives import derivative, partial_derivative
 from diffusions.symbolic.function import Function
+from diffusions.symbolic.graph import Node, rewritten
 from diffusions.symbolic.jets import Jet
 from diffusions.symbolic.reading import Reading
 
@@ -57,6 +58,46 @@ def _partials(equation: Equation, function: Field, stride: int) -> Field:
         return Function(traced.inputs, [slope for slopes in each for slope in slopes])
 
     return _worked_out.get((graph.signature, stride), differentiated)
+
+
+def own_slopes(equation: Equation, function: Field, order: int) -> Callable[[Array], list[Array]]:
+    """The function (..., n K), and its derivatives up to the second: of result j along the first
+    margin of coordinate j mod K. Running sums share theirs, so the cost mostly stays O(K).
+    """
+    K, width = equation.dim, widths(window(equation.domain))
+    if (graph := equation.read(function).graph) is None:
+        return partial(_own_differences, equation.domain, function, order)
+
+    def without_squared_roots(old: Node, new: Node) -> Node:
+        is_square = new.op == "multiply" and new.args[0] is new.args[1]
+        return new.args[0].args[0] if is_square and new.args[0].op == "sqrt" else new
+
+    traced = graph.for_algebra()
+    (y,), orders = traced.inputs, [rewritten(traced.outputs, without_squared_roots)]
+    for _ in range(order):
+        slopes = orders[-1].copy()
+        for i, y_i in enumerate(y):
+            unit = y_i.graph.lift(1 if width[i] == 1 else float(width[i]))
+            slopes[i::K] = derivative(slopes[i::K], [(y_i, unit)])
+        orders.append(slopes)
+    every = Function([y], [node for nodes in orders for node in nodes])
+    return lambda y: np.split(every(y), order + 1, axis=-1)
+
+
+def _own_differences(domain: Domain, function: Field, order: int, y: Array) -> list[Array]:
+    """From two more states, toward the farther of each coordinate's faces."""
+    K, finite, here = domain.dim, window(domain), function(y)
+    below, above = y - bounds(domain)[0], room_above(domain, y)
+    near, far = np.minimum(below, above), np.maximum(below, above)
+    size = np.minimum(far, widths(finite) + np.abs(y))
+    steps = np.where(below <= above, 1, -1) * (0.01 * np.minimum(near, size) + 1e-6 * size)
+    first, second = np.empty((2, *here.shape))
+    for i, unit in enumerate(np.eye(K)):
+        step, own = steps[..., i, None], np.s_[..., i::K]
+        once, twice = (function(y + n * step * unit)[own] - here[own] for n in (1, 2))
+        step = step / widths(finite)[i]
+        first[own], second[own] = (2 * once - twice / 2) / step, (twice - 2 * once) / step**2
+    return [here, first, second][: order + 1]
 
 
 def weighted_noise_slopes(equation: Equation) -> Callable[[Array, Array], Array]:

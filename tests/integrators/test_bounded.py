@@ -96,7 +96,8 @@ def test_it_stays_inside_from_any_start_at_any_step(kind, dt):
 
 def test_hooks_that_cannot_be_traced_are_called_inside_only():
     p = SPARSE["dirichlet"]
-    run = df.simulate(strict(p), corners(p.domain), t_end=0.1, dt=0.01, integrator="bounded", rng=1)
+    with pytest.warns(df.DiffusionsWarning, match="cannot be compiled"):
+        run = bounded(strict(p), corners(p.domain), 0.1, 0.01)
     assert p.domain.contains(run.final).all()
 
 

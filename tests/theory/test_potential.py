@@ -119,7 +119,7 @@ def test_every_integrator_reaches_the_wanted_density(integrator):
         domain,
     )
     run = df.simulate(p, [0, 0, 1], t_end=4, dt=0.02, integrator=integrator, rng=1)
-    assert run.backend == ("numpy" if integrator == "bounded" else "compiled")
+    assert run.backend == "compiled"
     # All three relax at the rate 2, so a step's relative bias is about dt.
     assert_moments(run.final, [0.5, 0.5, 0], np.diag([1 / 20, 1 / 8, 1 / 4]), relative_bias=0.02)
 

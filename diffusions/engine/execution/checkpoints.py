@@ -23,8 +23,12 @@ from diffusions.results import versions
 from diffusions.results.statistics import Summary
 from diffusions.writing import replacing, require_writable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STRETCH_SECONDS = 0.5
+_OLDER_STEPS = (
+    "This checkpoint was written by a release in which bounded was of first order. The run goes on "
+    "from its states with the present steps, so its draws differ from those of an unbroken run."
+)
 
 
 @attrs.frozen(eq=False)
@@ -44,6 +48,7 @@ class Checkpoint:
         if saved is not None:
             _require_same_run(path, saved, identity, driver)
         header = {"format_version": FORMAT_VERSION, "identity": identity}
+        header |= {"tolerance": driver.plan.tolerance, "step_error": driver.plan.step_error}
         return cls(path, every, driver, header | {"equation": account.record()}, saved)
 
     @property
@@ -102,16 +107,30 @@ class Checkpoint:
         sums = Summary(plan.particles, saved["mean"], saved["scatter"], saved.get("powers"), counts)
         self.driver.particle_steps = saved["steps"] * plan.particles
         then = versions.joined(saved.get("versions", versions.NOT_RECORDED))
-        if plan.method.is_sampler and saved["steps"] < plan.grid.steps:
-            warn(versions.advice_on_resuming(then), str(self.path))
-        tally = Tally(sums, saved["boundary_events"], Counter(saved["counts"]), then)
+        if saved["steps"] < plan.grid.steps:
+            if plan.method.draws_with_numpy:
+                warn(versions.advice_on_resuming(then), str(self.path))
+            elif plan.method.takes_pieces and "particles streams" not in saved:
+                warn(_OLDER_STEPS, str(self.path))
+        slowed = sum(block.time_slowed for block in blocks.values())
+        tally = Tally(sums, saved["boundary_events"], Counter(saved["counts"]), then, slowed)
         return saved["steps"], [tally]
 
 
-def _read(path: Path) -> dict[str, Any]:
+def picked_before(path: Path | None, tolerance: float) -> tuple[str, float | None, float] | None:
+    """The integrator, dt and step error. Another machine or release might pick other ones."""
+    if path is None or not path.is_file():
+        return None
+    saved = _read(path, only="header")
+    if saved.get("tolerance") != tolerance:
+        return None
+    return saved["identity"]["integrator"], saved["identity"]["dt"], saved["step_error"]
+
+
+def _read(path: Path, only: str | None = None) -> dict[str, Any]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            saved = dict(archive)
+            saved: dict[str, Any] = {only: archive[only]} if only else dict(archive)
         saved |= json.loads(str(saved.pop("header")))
         version, _ = saved["format_version"], saved["identity"]
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -140,8 +159,8 @@ def _require_same_run(path: Path, saved: dict[str, Any], identity: Any, driver: 
         advice = "Remove it, or use another path."
         return InputError(f"{path} belongs to another run: its {difference}. {advice}")
 
-    if saved["format_version"] == 1 and driver.plan.backend == "auto":
-        # Some code that compiled then runs on NumPy now. Both keep their particles alike.
+    if saved["format_version"] < FORMAT_VERSION and driver.plan.backend == "auto":
+        # What compiles has changed since. Both back ends keep their particles alike.
         theirs = theirs | {"backend": identity["backend"]}
     for name, value in identity.items():
         if value != theirs[name]:

@@ -32,24 +32,29 @@ class Tally:
     boundary_events: int
     counts: Counter[str]
     versions: Versions
+    time_slowed: float
+    """Summed over the particles, from the start of the run."""
 
     def merged(self, other: Self) -> Self:
         """Of other particles over the same times."""
-        return self._with(self.summary.merged(other.summary), [self, other])
+        return self._with(
+            self.summary.merged(other.summary), [self, other], self.time_slowed + other.time_slowed
+        )
 
     @classmethod
     def in_turn(cls, stretches: list[Self]) -> Self:
         """Of the same particles over consecutive times."""
         parts = [stretch.summary for stretch in stretches]
-        return cls._with(Summary.joined(parts, sum(len(part.mean) for part in parts)), stretches)
+        summary = Summary.joined(parts, sum(len(part.mean) for part in parts))
+        return cls._with(summary, stretches, stretches[-1].time_slowed)
 
     @classmethod
-    def _with(cls, summary: Summary, parts: list[Self]) -> Self:
+    def _with(cls, summary: Summary, parts: list[Self], time_slowed: float) -> Self:
         counts: Counter[str] = Counter()
         for part in parts:
             counts.update(part.counts)
         events = sum(part.boundary_events for part in parts)
-        return cls(summary, events, counts, joined(*(part.versions for part in parts)))
+        return cls(summary, events, counts, joined(*(part.versions for part in parts)), time_slowed)
 
 
 def spans_of(plan: Plan, kernel: Kernel) -> Iterable[range]:
@@ -113,7 +118,7 @@ class Driver:
         summaries = self._summaries(block, span, begin, end)
         summary = Summary.joined(summaries, len(self.plan.grid.times))
         self.outputs.finish(span, block)
-        return Tally(summary, *block.take_counts(), in_use())
+        return Tally(summary, *block.take_counts(), in_use(), block.time_slowed)
 
     def _summaries(self, block: Block, span: range, begin: int, end: int) -> Iterator[Summary]:
         grid, increments, recording = self.plan.grid, self.plan.increments, self.plan.recording

@@ -68,4 +68,6 @@ def execute(
         counts=dict(tally.counts),
         seed=seed,
         versions=tally.versions,
+        step_error=plan.step_error,
+        slowed=min(tally.time_slowed / (plan.particles * plan.t_end), 1.0),
     )

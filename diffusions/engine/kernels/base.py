@@ -61,6 +61,11 @@ class Block(ABC):
     def time_off(self) -> Array:
         """How long each particle has been off each absorbing face: (particles, faces)."""
 
+    @property
+    def time_slowed(self) -> float:
+        """How long its particles have been slowed, in all."""
+        return 0.0
+
     @abstractmethod
     def advance(
         self, window: Window, increments: Array | None, keep_states: bool

@@ -2,6 +2,7 @@
 
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.kernels.numpy import SamplerKernel, SchemeKernel
+from diffusions.engine.kernels.pieces import PieceKernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, warn
 from diffusions.integrators.boundary import Boundary
@@ -15,12 +16,12 @@ _kept = Recent[Kernel]()
 
 def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
     method = plan.method
-    if method.is_sampler and plan.backend == "compiled":
+    if method.draws_with_numpy and plan.backend == "compiled":
         raise InputError(
-            f"backend = 'compiled' serves Gaussian schemes, but {method.name} draws for itself. "
-            "Use backend = 'auto'."
+            f"backend = 'compiled' cannot serve {method.name}, which here draws for itself, with "
+            "NumPy. Use backend = 'auto'."
         )
-    if method.is_sampler or plan.backend == "numpy":
+    if method.draws_with_numpy or plan.backend == "numpy":
         return _on_numpy(plan)
     try:
         return _compiled(plan)
@@ -36,18 +37,23 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
 
 
 def _on_numpy(plan: Plan) -> Kernel:
-    family = SamplerKernel if plan.method.is_sampler else SchemeKernel
-    return family(plan.method, plan.method.step, Boundary.of(plan.account, plan.boundary))
+    method, boundary = plan.method, Boundary.of(plan.account, plan.boundary)
+    if method.takes_pieces:
+        return PieceKernel(method.sweeps, boundary)
+    return (SamplerKernel if method.is_sampler else SchemeKernel)(method, method.step, boundary)
 
 
 def _compiled(plan: Plan) -> Kernel:
     from diffusions.codegen.machine import host
     from diffusions.engine.kernels.compiled.kernel import CompiledKernel, lanes_for
+    from diffusions.engine.kernels.compiled.pieces import CompiledPieceKernel
 
     method = plan.method
     for hook, reading in method.readings.items():
         # A stranger's scheme may do without a hook that cannot be traced.
         if reading.graph is None and (hook == "step" or "step" not in method.readings):
             raise Untraceable(f"{reading.obstacle}, in its {hook}")
-    key = (method.identity, plan.boundary, host(), lanes_for(plan.particles))
-    return _kept.get(key if method.is_traced else None, lambda: CompiledKernel.of(plan))
+    family = CompiledPieceKernel if method.takes_pieces else CompiledKernel
+    lanes = None if method.takes_pieces else lanes_for(plan.particles)
+    key = (method.identity, plan.boundary, host(), lanes)
+    return _kept.get(key if method.is_traced else None, lambda: family.of(plan))

@@ -11,12 +11,15 @@ from diffusions.results.record import Record, boundary_share
 from diffusions.theory.stiffness import overshoot_bias, stiffness_advice
 
 _FREQUENT_SHARE, _NOTABLE_BIAS = 0.01, 0.05
+NOTABLY_SLOWED = 0.01
 BETTER_AT_FACES = "Try the integrator 'bounded', or 'exact' if the process offers it."
 _judged = Recent[str | None]()
 
 
 def step_advice(plan: Plan) -> str | None:
     if plan.method.is_exact or not plan.method.needs_dt:
+        return None
+    if plan.tolerance is not None or (plan.method.takes_pieces and plan.method.sweeps.is_stiff):
         return None
     dt, account = float(plan.grid.dt.max()), attrs.evolve(plan.account, integrates=False)
     try:
@@ -28,6 +31,16 @@ def step_advice(plan: Plan) -> str | None:
             f"Whether dt is too large could not be judged ({describe(error)}). "
             "`check` looks into the process's hooks."
         )
+
+
+def slowing_advice(share: float, dt: float | None) -> str | None:
+    if share <= NOTABLY_SLOWED:
+        return None
+    return (
+        f"For {share:.1%} of the particles' time, a move was too fast to follow at dt = {dt:g}, "
+        "and was slowed. That keeps the invariant of a process with no flux, but not its pace. A "
+        "shorter dt slows less."
+    )
 
 
 def boundary_advice(plan: Plan, run: Record, absorbing: tuple[int, ...]) -> str | None:

@@ -10,6 +10,8 @@ import attrs
 from diffusions.arguments import Array
 from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator, Order, Step, as_sampler, substeps_of
+from diffusions.integrators.bounded import Bounded, order_of_moves, sweeps_of, why_no_moves
+from diffusions.integrators.bounded.sweeps import Sweeps
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.integrators.milstein_diagonal import MilsteinDiagonal
 from diffusions.integrators.trapezoidal import Trapezoidal
@@ -25,11 +27,12 @@ from diffusions.theory.account import Account
 class Method:
     account: Account
     integrator: Integrator
+    must_compile: bool = False
 
     @classmethod
-    def of(cls, account: Account, integrator: str | Integrator) -> Self:
+    def of(cls, account: Account, integrator: str | Integrator, backend: str = "auto") -> Self:
         """If the integrator has no objection to the process."""
-        method = cls(account, find_integrator(integrator))
+        method = cls(account, find_integrator(integrator), backend == "compiled")
         if (objection := account.ask(method.integrator, "objection")) is not None:
             raise InputError(f"{method.name} cannot serve {name_of(account.process)}: {objection}")
         return method
@@ -41,6 +44,25 @@ class Method:
     @property
     def is_sampler(self) -> bool:
         return as_sampler(self.integrator) is not None
+
+    @cached_property
+    def takes_pieces(self) -> bool:
+        """Whether it is `bounded`'s own moves, which the engine runs stage by stage. They give way
+        to exact transitions, unless the step must be compiled.
+        """
+        cls, account = type(self.integrator), self.account
+        if any(author_of(cls, hook) is not Bounded for hook in ("sample", "stepper")):
+            return False
+        return (self.must_compile or account.transition is None) and not why_no_moves(account)
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        return sweeps_of(self.account)
+
+    @property
+    def draws_with_numpy(self) -> bool:
+        """If so, a particle's path depends on its block and on the version of NumPy."""
+        return self.is_sampler and not self.takes_pieces
 
     @property
     def needs_dt(self) -> bool:
@@ -57,6 +79,8 @@ class Method:
 
     @cached_property
     def order(self) -> Order:
+        if self.takes_pieces and self.account.transition is not None:
+            return order_of_moves(self.account)
         return self.account.ask(self.integrator, "order")  # type: ignore[no-any-return]
 
     @property

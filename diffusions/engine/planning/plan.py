@@ -36,6 +36,9 @@ class Plan:
     increments: Array | None
     """(steps times substeps, particles, M)."""
     recording: Recording = Recording()
+    tolerance: float | None = None
+    """If the step was picked for one."""
+    step_error: float | None = None
 
     @classmethod
     def of(
@@ -82,7 +85,7 @@ class Plan:
         in a very large run, and for a sampler, whose draws depend on the blocks.
         """
         method, is_small = self.method, self.particles * self.account.dim <= _EASILY_HELD
-        is_unproven = not (method.is_traced or method.is_sampler)
+        is_unproven = not (method.is_traced or method.draws_with_numpy)
         return method.mixes_particles or (is_unproven and is_small)
 
     def increments_of(self, first: int, steps: int, rows: slice) -> Array | None:

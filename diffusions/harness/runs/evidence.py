@@ -7,12 +7,13 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.planning.advice import NOTABLY_SLOWED
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import NoInvariant
 from diffusions.harness.estimates import sampling_error
-from diffusions.harness.findings import STEP_ALLOWANCE
+from diffusions.harness.findings import STEP_ALLOWANCE, Skipped
 from diffusions.harness.formulas.law import LawStudy
-from diffusions.harness.settings import Settings, distance
+from diffusions.harness.settings import Pace, Settings, distance
 from diffusions.locks import cached_property
 from diffusions.model.moments import Moments
 from diffusions.results.record import final_states
@@ -41,6 +42,18 @@ class Evidence:
     """dt, unless the integrator has no step error."""
     kernel: Kernel
     threads: int | None
+
+    @cached_property
+    def pace(self) -> Pace:
+        return Pace(self.plan.method, self.kernel.name)
+
+    @property
+    def was_slowed(self) -> bool:
+        return self.run.slowed > NOTABLY_SLOWED
+
+    def require_true_pace(self) -> None:
+        if self.was_slowed:
+            raise Skipped(f"It tests the pace, and {self.run.slowed:.1%} of the run was slowed.")
 
     @property
     def final(self) -> Array:

@@ -80,6 +80,7 @@ def check_generator(evidence: Evidence) -> Outcome:
         raise Skipped(f"It is made up to K = {_LARGEST_DIM}.")
     if evidence.run.particles < FEWEST_PARTICLES:
         raise Skipped(TOO_COARSE)
+    evidence.require_true_pace()
     times, paths = _paths(evidence)
     pairs = [
         (i, j)

@@ -33,6 +33,7 @@ def check_moments_over_time(evidence: Evidence) -> Outcome:
         exact, run = evidence.exact_curves or evidence.solve_curves(), evidence.run
     except (NotClosed, NoInvariant) as reason:
         raise Skipped(str(reason)) from reason
+    evidence.require_true_pace()
     K = evidence.account.dim
     # A step's bias grows with the way that a moment goes, not with its value early on.
     way, variances = np.ptp(exact.mean, axis=0), np.einsum("tii->ti", exact.covariance)

@@ -1,123 +1,152 @@
 """The move of one coordinate that is not resampled between its two faces.
 
-The drift is taken to be linear, which gives the mean and the variance of the new distance from the
-nearer face. That distance is drawn from a normal law or, where the noise can never take a path to
-the face, from a lognormal one. Noise like a square root, opposite an infinite bound, gets the
-transition of a Cox-Ingersoll-Ross process.
+Its distance x from the nearer face is taken to obey dx = (u + k x) dt + sqrt(s x^p) dW. The
+coefficients are u, k and s, and the kind of the face sets the power p: 1 gives the transition of a
+Cox-Ingersoll-Ross process, 2 a lognormal draw, and 0 a normal one.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from diffusions.arguments import Array
-from diffusions.model.domains import Domain, window
-from diffusions.model.points import from_margins, widths
-from diffusions.theory.account import Account
-from diffusions.theory.faces import Face, Kind
+from diffusions.integrators.bounded import gamma
+from diffusions.integrators.bounded.moves import Move, Seen, beyond, inside, unslowed
+from diffusions.integrators.stages import Columns, Runner, total
+from diffusions.theory.faces import Kind
 
-_SECANT = 1e-4
-# Any less would need a Poisson draw too large to count.
-_LEAST_NOISE = 1e-17
-
-
-class _Local(NamedTuple):
-    """A margin, its drift and its variance, and the slopes of those along it."""
-
-    x: Array
-    a: Array
-    B: Array
-    da: Array
-    dB: Array
+_POWERS = {Kind.ROOT: 1, Kind.FAST: 2}
+# The hooks are read a little inside, so an inflow this small beside the drift may be none at all.
+_NO_INFLOW = 1e-5
 
 
 @attrs.frozen(eq=False)
-class LinearMove:
-    domain: Domain
+class Linear(Move):
+    faces: list[int]
     i: int
-    coefficients: Callable[[Array], Array]
-    """Gives a_i and B_ii."""
+    powers: dict[int, int]
+    """For each side, 0 or 1, from which the distance may be measured."""
 
     @classmethod
-    def of(cls, account: Account, i: int) -> Self:
-        from diffusions.codegen.rowwise import compiled_if_possible
+    def of(cls, faces: list[int], i: int, kinds: list[Kind]) -> Self:
+        powers = {
+            s: _POWERS.get(kind, 0) for s, kind in enumerate(kinds) if kind is not Kind.ABSENT
+        }
+        return cls(faces, i, powers if any(powers.values()) else {0: 0})
 
-        def read(y: Array) -> Array:
-            return np.stack([account.drift(y)[..., i], account.variance(y, i)], axis=-1)
+    def spread(self, margins: Columns, variances: Columns) -> dict[int, Array]:
+        return {self.i: variances[self.i]}
 
-        quick = compiled_if_possible(read, account.samples) if account.is_traced else read
-        return cls(window(account.domain), i, quick)
+    def terms(self, seen: Seen) -> Columns:
+        (a, k, *_), B = seen.drift[self.i], seen.spread[self.i][0]
+        terms = []
+        for side, power in self.powers.items():
+            x = seen.margins[self.faces[side]]
+            terms += [x, -a if side else a, k, B / x**power]
+        return terms
 
-    def apply(
-        self,
-        faces: tuple[Face, Face],
-        margins: Array,
-        overshoots: Array,
-        rows: NDArray[np.intp],
-        dt: float,
-        rng: np.random.Generator,
-    ) -> None:
-        """Moves these rows between the near face and the far one."""
-        if not rows.size:
-            return
-        (near, far), kind = (face.number for face in faces), faces[0].kinds[self.i]
-        x, total = margins[rows, near], margins[rows, near] + margins[rows, far]
-        least = -np.inf if kind is Kind.ABSENT else 0
-        most = np.inf if faces[1].kind is Kind.ABSENT else total
-        deeper, shift = margins.copy(), _SECANT * np.minimum(most, 1 + np.abs(x))
-        deeper[rows, near] += shift
-        deeper[rows, far] -= shift
-        # The hooks see every particle, in case they take one's drift from the others.
-        inward = (1 if near < far else -1) / widths(self.domain)[self.i]
-        here, there = (
-            self.coefficients(from_margins(self.domain, m))[rows].T * [[inward], [inward**2]]
-            for m in (margins, deeper)
-        )
-        local = _Local(x, *here, *np.where(shift > 0, (there - here) / shift, 0))
-        after = {Kind.ROOT: _feller, Kind.FAST: _lognormal}.get(kind, _normal)(local, dt, rng)
-        inside = np.where(np.isfinite(after), np.clip(after, least, most), np.nan)
-        margins[rows, near], margins[rows, far] = inside, total - inside
-        overshoots[rows, near] += after - inside
-        overshoots[rows, far] -= after - inside
+    def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
+        fits = [run(_FIT[p > 0], own, dt) for _, p, own in self._sides(terms)]
+        return [c for coefficients, _ in fits for c in coefficients], fits[0][1]
 
+    def extrapolate(
+        self, run: Runner, before: Columns, now: Columns, margins: Columns, h: Columns
+    ) -> Columns:
+        return [
+            c
+            for side, p, *both in self._sides(before, now)
+            for c in run(_EXTRAPOLATED[p > 0], *both, [margins[side]], h)[0]
+        ]
 
-def _span(rate: Array, dt: float) -> Array:
-    """The integral of exp(rate t) over the step."""
-    from scipy.special import exprel
+    def flow(
+        self, run: Runner, coefficients: Columns, margins: Columns, start: Columns, h: Columns
+    ) -> Columns:
+        results = []
+        for side, power, own in self._sides(coefficients):
+            order = -1 if side else 1
+            x = margins[::order][:1]
+            if power == 1:
+                arrived, scale = run(_feller, own, x, h, run.exponentials(1))
+                (after,) = run(_scaled, x, scale, [gamma.draw(run, arrived)])
+            else:
+                (after,) = run(_lognormal if power else _normal, own, x, h, run.normals(1))
+            results.append(run(_with_the_rest, margins[::order], after)[0][::order])
+        return results[0] if len(results) == 1 else run(_of_nearer_side, start, *results)[0]
 
-    return dt * exprel(rate * dt)
-
-
-def _normal(local: _Local, dt: float, rng: np.random.Generator) -> Array:
-    # Only a pull back is followed within the step, which keeps a stiff drift stable.
-    pull = np.minimum(local.da, 0)
-    noise = np.sqrt(local.B * _span(2 * pull, dt)) * rng.standard_normal(len(pull))
-    return local.x + local.a * _span(pull, dt) + noise
+    def _sides(self, *lists: Columns) -> list[tuple]:  # type: ignore[type-arg]
+        """Each side, with its power and its share of each list."""
+        size = len(lists[0]) // len(self.powers)
+        return [
+            (side, power, *(own[n * size : (n + 1) * size] for own in lists))
+            for n, (side, power) in enumerate(self.powers.items())
+        ]
 
 
-def _lognormal(local: _Local, dt: float, rng: np.random.Generator) -> Array:
-    """Growth and noise in proportion to the distance are followed exactly."""
-    x, a, B, da, _ = local
-    growth = np.where(
-        (x > 0) & (da > 0), np.clip(np.minimum(da, a / x), 0, 1 / dt), np.minimum(da, 0)
-    )
-    mean, inflow = x + a * _span(growth, dt), np.maximum(a - da * x, 0)
-    spread = np.where(B > 0, B / x / x * _span(-2 * inflow / mean, dt), 0)
-    after = mean * np.exp(np.sqrt(spread) * rng.standard_normal(len(x)) - spread / 2)
-    return np.where(mean > 0, after, mean)
+def _fit(stays_inside: bool, terms: Columns, dt: Columns) -> list[Columns]:
+    x, a, slope, s = terms
+    # Growth is followed within a step only as far as keeps it tame.
+    k = np.minimum(slope, 1 / dt[0])
+    u = a - k * x
+    if stays_inside:
+        u, k = _settled(u, k, x, _NO_INFLOW * np.abs(a))
+    return [[u, k, s], unslowed(np.abs(slope))]
 
 
-def _feller(local: _Local, dt: float, rng: np.random.Generator) -> Array:
-    x, a, B, da, dB = local
-    # What would be an outflow at the face is taken as a faster decay.
-    inflow = np.maximum(a - np.minimum(da, 0) * x, 0)
-    rate = np.where(inflow > 0, np.minimum(da, 0), np.where(x > 0, a / x, 0))
-    span, left = _span(rate, dt), x * np.exp(rate * dt)
-    scale = np.where(x > 0, B / x, dB) * span / 2
-    scale = np.maximum(scale, _LEAST_NOISE * (left + inflow * span) + 1e-300)
-    is_sound = np.isfinite(left + inflow + scale)
-    shape = rng.poisson(np.where(is_sound, left / scale, 0)) + inflow * span / scale
-    return np.where(is_sound, scale * rng.standard_gamma(np.where(is_sound, shape, 0)), np.nan)
+def _extrapolated(
+    stays_inside: bool, before: Columns, now: Columns, x: Columns, h: Columns
+) -> list[Columns]:
+    u, k, s = beyond(before, now, 1 / np.maximum(np.abs(now[1] - before[1]) * h[0], 1))
+    if stays_inside:
+        u, k = _settled(u, k, inside(x)[0] + 1e-200, 0 * u)
+    return [[u, k, np.maximum(s, 0)]]
+
+
+_FIT, _EXTRAPOLATED = ([partial(f, False), partial(f, True)] for f in (_fit, _extrapolated))
+
+
+def _settled(u: Array, k: Array, x: Array, least: Array) -> tuple[Array, Array]:
+    """What would be an outflow at the face is taken as a faster decay."""
+    return np.where(u < least, 0, u), np.where(u < least, k + u / x, k)
+
+
+def _growth(k: Array, h: Array) -> tuple[Array, Array]:
+    """exp(k h), and the integral of exp(k t) over h."""
+    rate = np.where(np.abs(k * h) < 1e-100, 1e-100 / h, k)
+    gain = np.expm1(np.maximum(rate * h, -600))
+    return gain + 1, gain / rate
+
+
+def _normal(c: Columns, x: Columns, h: Columns, z: Columns) -> list[Columns]:
+    (u, k, s), (factor, span) = c, _growth(c[1], h[0])
+    return [[x[0] + (u + k * x[0]) * span + np.sqrt(s * span * (1 + factor) / 2) * z[0]]]
+
+
+def _lognormal(c: Columns, x: Columns, h: Columns, z: Columns) -> list[Columns]:
+    """Half of the inflow comes before the growth and half after it, so that the mean is exact."""
+    (u, k, s), (held,) = c, inside(x)
+    (factor, span), spread = _growth(k, h[0]), s * h[0]
+    inflow, noise = u * span / (1 + factor), np.sqrt(spread) * z[0] - spread / 2
+    return [[(held + inflow) * np.exp(np.maximum(k * h[0] + noise, -600)) + inflow + (x[0] - held)]]
+
+
+def _feller(c: Columns, x: Columns, h: Columns, E: Columns) -> list[Columns]:
+    (u, k, s), (held,) = c, inside(x)
+    factor, span = _growth(k, h[0])
+    left, inflow = held * factor, u * span
+    scale = s * span / 2 + (1e-30 * (left + inflow) + 1e-300)
+    return [gamma.arrival(inflow / scale, left / scale, E[0]), [scale]]
+
+
+def _scaled(x: Columns, scale: Columns, draw: Columns) -> list[Columns]:
+    return [[scale[0] * draw[0] + np.minimum(x[0], 0)]]
+
+
+def _with_the_rest(margins: Columns, near: Columns) -> list[Columns]:
+    return [[near[0], total(margins) - near[0]]]
+
+
+def _of_nearer_side(start: Columns, lower: Columns, upper: Columns) -> list[Columns]:
+    return [[np.where(start[0] <= start[1], *both) for both in zip(lower, upper, strict=True)]]

@@ -1,148 +1,185 @@
-"""The move near faces at which the noise is like a square root.
+"""The move between faces at which the noise is like a square root.
 
-The shares x that some margins have of their total are taken to obey
+The shares x that some margins have of their total are taken to obey Wright-Fisher's equation,
 
-    dx_i = kappa/2 (omega_i - theta x_i) dt + noise,   B_ij = kappa x_i (delta_ij - x_j),
+    dx_i = (u_i - T x_i) / 2 dt + noise,   B_ij = kappa x_i (delta_ij - x_j),   T = sum u.
 
-with kappa and omega fitted to the process's own drift and noise at the present state. Resampling
-m = theta / (exp(theta kappa dt / 2) - 1) individuals then gives that equation's mean, its
-variance to second order, and its behaviour at a face, where omega_i is the true shape.
+The coefficients are the speed kappa and the inflows u >= 0. Over a time h,
+
+    lambda = T / (kappa (exp(T h / 2) - 1)) + exp(-T h / 2),
+    G_i ~ Gamma(u_i / kappa + Poisson(lambda x_i)),   new x_i = G_i / sum G.
+
+That is of second order, keeps Dirichlet(u / kappa) at any h, and absorbs where u_i is 0.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Self
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from diffusions.arguments import Array
-from diffusions.model.domains import window
-from diffusions.model.draws import resample
-from diffusions.model.points import from_margins, interior_points, widths
+from diffusions.integrators.bounded import gamma
+from diffusions.integrators.bounded.moves import (
+    LONGEST_PIECE,
+    MOST_PIECES,
+    Move,
+    Seen,
+    beyond,
+    inside,
+    unslowed,
+)
+from diffusions.integrators.stages import Columns, Runner, total
 from diffusions.theory.account import Account
 
-# The hooks are read this far inside, where their ratios are not 0 / 0 or lost to rounding.
-_CLEARANCE = 1e-8
-# So where a part of a face absorbs, its fitted shape is not quite 0, but it is below this.
-_ZERO_SHAPE = 1e-5
-_SECANT = 0.01
-# A move is cut into pieces if kappa would change by more than this share on the way.
-_SPEED_CHANGE = 0.1
-_MOST_PIECES = 24
-# More individuals than this cannot be counted, and would add less noise than rounding does.
-_MOST_INDIVIDUALS = 1e15
+# In the local rate, the weight of the change of kappa beside that of the drift.
+_WEIGHT_OF_SPEED = 4
 
 
 @attrs.frozen(eq=False)
-class Resampling:
-    group: list[int]
-    """The margins whose total it shares out: those of its coordinates, and one more."""
-    plan: Callable[[Array], Array]
-    sees_all: bool
-    """Whether the hooks need every particle, to give the drift and noise of some."""
+class _Resampling(Move):
+    faces: list[int]
 
-    @classmethod
-    def of(cls, account: Account, i: int, group: list[int]) -> Self:
-        """The first of the group is the margin of coordinate i."""
-        from diffusions.codegen.rowwise import compiled_if_possible
+    def extrapolate(
+        self, run: Runner, before: Columns, now: Columns, margins: Columns, h: Columns
+    ) -> Columns:
+        return run(_extrapolated, before, now, margins)[0]
 
-        plan: Callable[[Array], Array] = partial(_plan, account, i, group)
-        if account.is_traced:
-            margins = window(account.domain).margins(interior_points(account.domain, 4))
-            plan = compiled_if_possible(plan, np.column_stack([margins, np.full((4, 2), 1e-3)]))
-        return cls(group, plan, account.mixes_particles)
-
-    def apply(
-        self, margins: Array, rows: slice | NDArray[np.intp], dt: float, rng: np.random.Generator
-    ) -> None:
-        everyone, n = np.arange(len(margins)), len(self.group)
-        left = np.full(len(everyone[rows]), dt)
-        while left.size:
-            plan = self._next_piece(margins, rows, left, dt / _MOST_PIECES)
-            (left, total, whole, up), x, omega = plan[:, :4].T, plan[:, 4:-n], plan[:, -n:]
-            if not np.isfinite(plan.sum()):
-                # The engine names the state from which this came.
-                margins[everyone[rows][~np.isfinite(plan.sum(axis=-1))]] = np.nan
-                return
-            shares = resample(x, whole + (rng.random(len(up)) < up), omega, rng)
-            for i, share in zip(self.group, shares.T, strict=True):
-                margins[rows, i] = total * share
-            going_on = np.flatnonzero(left)
-            rows, left = everyone[rows][going_on], left[going_on]
-
-    def _next_piece(
-        self, margins: Array, rows: slice | NDArray[np.intp], left: Array, shortest: float
-    ) -> Array:
-        if not self.sees_all:
-            return self.plan(np.vstack([margins[rows].T, left, np.full_like(left, shortest)]).T)
-        times = np.full((len(margins), 2), shortest)
-        times[rows, 0] = left
-        return self.plan(np.hstack([margins, times]))[rows]
+    def flow(
+        self, run: Runner, coefficients: Columns, margins: Columns, start: Columns, h: Columns
+    ) -> Columns:
+        arrivals = run(_arrivals, coefficients, margins, h, run.exponentials(len(margins)))
+        return run(_shared_out, margins, [gamma.draw(run, arrived) for arrived in arrivals])[0]
 
 
-def _plan(account: Account, i: int, group: list[int], given: Array) -> Array:
-    """From the margins, the time left and the shortest piece, all that the next piece needs: the
-    time left after it, the group's total, m as a whole number and a chance of 1 more, x and omega.
+@attrs.frozen(eq=False)
+class Pair(_Resampling):
+    """One coordinate, between its two faces."""
+
+    i: int
+
+    def spread(self, margins: Columns, variances: Columns) -> dict[int, Array]:
+        return {self.i: variances[self.i] * (1 / (margins[self.faces[0]] * margins[self.faces[1]]))}
+
+    def terms(self, seen: Seen) -> Columns:
+        return [*(seen.margins[f] for f in self.faces), *seen.drift[self.i], *seen.spread[self.i]]
+
+    def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
+        orders = len(terms) // 2 - 1
+        return run(_fit_of_pair, terms[:2], terms[2:-orders], terms[-orders:], dt)
+
+
+@attrs.frozen(eq=False)
+class Multinomial(_Resampling):
+    """All the parts of a simplex at once."""
+
+    account: Account
+    coordinates: slice
+
+    def terms(self, seen: Seen) -> Columns:
+        x, drift = [seen.margins[face] for face in self.faces], seen.drift[self.coordinates]
+        kappa = self.account.variances(seen.y)[..., self.coordinates.start] / (x[0] * total(x[1:]))
+        return [kappa, total([a[1] for a in drift]), *x, *(a[0] for a in drift)]
+
+    def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
+        end = 2 + len(self.faces)
+        return run(_fit_of_all, terms[:2], terms[2:end], terms[end:])
+
+
+def _fit_of_all(common: Columns, x: Columns, drift: Columns) -> list[Columns]:
+    kappa, divergence = common
+    T, pulls = divergence * (-2 / len(drift)), [2 * a for a in (*drift, -total(drift))]
+    u = _inflows(x, pulls, T)
+    return [[_with_a_trace(kappa, total(u)), *u], unslowed(np.abs(T) / 2)]
+
+
+def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) -> list[Columns]:
+    """The shapes u / kappa are those of the tangent to drift / kappa. Given second derivatives,
+    it slows the move by a factor phi where that needs too many pieces. Adding B grad(phi) / 2 to
+    the drift then keeps the invariant of a process that has no flux.
     """
-    margins, left, shortest = given[..., :-2], given[..., -2], given[..., -1]
-    kappa, restlessness, fitted = _fit(account, i, group, margins)
-    pieces = np.minimum(left * restlessness / _SPEED_CHANGE**2, left / shortest)
-    span = left / np.maximum(np.ceil(pieces - 1e-9), 1)
+    both = total(margins)
+    inverse = 1 / both
+    x, pull = [margin * inverse for margin in margins], 2 * drift[0] * inverse
+    kappa = _with_a_trace(speed[0], np.abs(pull) + np.abs(drift[1]))
+    slowness = 1 / kappa
+    g = speed[1] * both * slowness
+    T = pull * g - 2 * drift[1]
+    theta = T * slowness
+    square = theta * theta + _WEIGHT_OF_SPEED**2 * g * g + 1
+    rate = kappa * np.sqrt(square) / 2
+    if len(drift) == 2:
+        return [[kappa, *_inflows(x, [pull, -pull], T)], unslowed(rate)]
 
-    shared, absorbing = [margins[..., face] for face in group], account.absorbing
-    total = sum(shared[1:], shared[0])
-    x = [np.where(total > 0, part / total, 1 / len(group)) for part in shared]
-    omega = [
-        np.where((p == 0) & ((w < _ZERO_SHAPE) | (face in absorbing)), 0, w)
-        for face, p, w in zip(group, shared, fitted, strict=True)
+    # Each d is a derivative along x.
+    dg = speed[2] * both * both * slowness - g * g
+    d_theta = (2 * drift[1] * g + pull * dg - 2 * drift[2] * both) * slowness - theta * g
+    d_log_rate = g + (theta * d_theta + _WEIGHT_OF_SPEED**2 * g * dg) / square
+    # phi is 1 up to half of the highest rate, and then phi times the rate bends toward that.
+    room = np.minimum(MOST_PIECES * LONGEST_PIECE / (rate * dt[0]), 2)
+    phi, d_log_phi = room * (1 - room / 4), (room / 2 - 1) / (1 - room / 4) * d_log_rate
+    pull = phi * (pull + kappa * x[0] * x[1] * d_log_phi)
+    return [[phi * kappa, *_inflows(x, [pull, -pull], phi * T)], [phi * rate, phi]]
+
+
+def _with_a_trace(kappa: Array, size_of_drift: Array) -> Array:
+    """Where there is no noise, a trace of it keeps the shapes finite."""
+    return kappa + (1e-30 * size_of_drift + 1e-100)
+
+
+def _inflows(x: Columns, pulls: Columns, T: Array) -> list[Array]:
+    """Those that give twice the drift of each share, `pulls`."""
+    return _settled(x, [pull + T * x_i for pull, x_i in zip(pulls, x, strict=True)], np.inf)
+
+
+def _settled(x: Columns, u: Columns, most: Any) -> list[Array]:
+    """Adding a multiple of x to the inflows leaves the drift as it is, and lifts negative ones."""
+    least = reduce(_lesser, (u_i / (x_i + 1e-100) for u_i, x_i in zip(u, x, strict=True)))
+    lift = _lesser(np.maximum(-least, 0), most)
+    return [np.maximum(u_i + lift * x_i, 0) for u_i, x_i in zip(u, x, strict=True)]
+
+
+def _extrapolated(before: Columns, now: Columns, margins: Columns) -> list[Columns]:
+    """Only as far as changes kappa by half. A great lift would damp the noise of every part."""
+    weight = now[0] / _greater(now[0], 2 * np.abs(now[0] - before[0]))
+    kappa, *u = beyond(before, now, weight)
+    return [[kappa, *_settled(_shares(margins), u, total(before[1:]) + total(now[1:]))]]
+
+
+def _arrivals(
+    coefficients: Columns, margins: Columns, h: Columns, exponentials: Columns
+) -> list[Columns]:
+    (kappa, *u), half = coefficients, h[0] / 2
+    slowness, exponent = 1 / kappa, np.clip(total(u) * half, 1e-100, 300)
+    growth = np.expm1(exponent)
+    count = (slowness / half * exponent * (growth + 1) + growth) / (growth * (growth + 1))
+    # If all shapes are 0 and nothing arrives, these tiny ones pick a corner with the chances x.
+    found = [
+        gamma.arrival(u_i * slowness + 1e-200 * x, count * x, E)
+        for u_i, x, E in zip(u, _shares(margins), exponentials, strict=True)
     ]
-    theta = np.maximum(sum(omega[1:], omega[0]), 1e-12)
-    m = theta / np.expm1(theta * kappa * span / 2)
-    # The mean depends on m and omega only through their ratios, so they are scaled down together.
-    scale = np.minimum(_MOST_INDIVIDUALS / (m + theta), 1)
-    m, theta, omega = m * scale, theta * scale, [w * scale for w in omega]
-    # Between its two neighbours, m falls so that the mean of m / (m + theta) is kept.
-    whole = np.floor(m)
-    up = (m - whole) * (whole + 1 + theta) / (m + theta)
-    return np.stack([left - span, total, whole, up, *x, *omega], axis=-1)
+    # Only the ratios matter, so the draws need never all underflow.
+    peak = reduce(_greater, (log_factor for *_, log_factor in found))
+    return [[shape, r, log_factor - peak] for shape, r, log_factor in found]
 
 
-def _fit(
-    account: Account, i: int, group: list[int], margins: Array
-) -> tuple[Array, Array, list[Array]]:
-    """kappa, the square of its relative change in unit time, and omega."""
-    domain, first, last = window(account.domain), group[0], group[-1]
-    here = margins + _CLEARANCE * (domain.margins(domain.center) - margins)
-    # A second point, toward the middle, shows how the pull and the speed change.
-    pair = here[..., first] + here[..., last]
-    shift = np.where(here[..., first] < here[..., last], _SECANT, -_SECANT) * pair
-    there = here.copy()
-    there[..., first], there[..., last] = here[..., first] + shift, here[..., last] - shift
-    (x, kappa, pull), (x_2, kappa_2, pull_2) = (_local(account, i, group, m) for m in (here, there))
-
-    run = x_2[0] - x[0]
-    theta = np.maximum((pull[0] - pull_2[0]) / run, 0)
-    for x_i, pull_i in zip(x, pull, strict=True):
-        theta = np.maximum(theta, -pull_i / x_i)
-    omega = [np.maximum(pull_i + theta * x_i, 0) for x_i, pull_i in zip(x, pull, strict=True)]
-    slope = 2 * (kappa_2 - kappa) / (kappa_2 + kappa) / run
-    return kappa, slope * slope * kappa * x[0] * (1 - x[0]), omega
+def _shared_out(margins: Columns, draws: Columns) -> list[Columns]:
+    held = inside(margins)
+    scale = total(held) / total(draws)
+    return [[G * scale + (m - part) for G, m, part in zip(draws, margins, held, strict=True)]]
 
 
-def _local(
-    account: Account, i: int, group: list[int], margins: Array
-) -> tuple[list[Array], Array, list[Array]]:
-    """The shares x, kappa, and 2 / kappa times the drift of each share."""
-    domain = window(account.domain)
-    y = from_margins(domain, margins)
-    total = sum((margins[..., face] for face in group[1:]), margins[..., group[0]])
-    x = [margins[..., face] / total for face in group]
-    unit, B, drift = total * widths(domain)[i], account.variance(y, i), account.drift(y)
-    # Where there is no noise, a trace of it keeps the ratios finite.
-    kappa = (
-        B / (unit * unit * x[0] * sum(x[2:], x[1])) + 1e-13 * np.abs(drift[..., i] / unit) + 1e-100
-    )
-    pull = [2 * drift[..., i + k] / (unit * kappa) for k in range(len(group) - 1)]
-    return x, kappa, [*pull, -sum(pull[1:], pull[0])]
+def _shares(margins: Columns) -> list[Array]:
+    held = inside(margins)
+    inverse = 1 / (total(held) + 1e-300)
+    return [part * inverse for part in held]
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    """One instruction, unlike np.minimum, as it need not pass on a NaN of b's."""
+    return np.where(a > b, b, a)
+
+
+def _greater(a: Array, b: Array) -> Array:
+    return np.where(a < b, b, a)

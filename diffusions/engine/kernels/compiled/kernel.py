@@ -82,10 +82,14 @@ class CompiledKernel(Kernel):
         return first + min(max(size, worth_a_call // 64 * 64), 16384)
 
     def steps_per_call(self, block_size: int) -> int:
-        return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
+        return steps_in_a_call(block_size, self.work)
 
     def block(self, start: Reader, span: range, seed: int) -> Block:
         return _CompiledBlock(self, start, span, seed)
+
+
+def steps_in_a_call(block_size: int, instructions: int) -> int:
+    return max(1, _WORK_PER_CALL // (max(block_size, 32) * (instructions + 20)))
 
 
 def lanes_for(particles: int) -> int:
@@ -112,11 +116,11 @@ class _CompiledBlock(Block):
         packs = -(-len(span) // lanes)
         super().__init__(kernel, np.array(kernel.boundary.settle(start(span))))
         self.clocks = np.zeros((packs, len(kernel.boundary.absorbing), lanes))
-        self.generators = _aligned((packs, generator_rows(source.noise_dim), lanes), np.uint64)
+        self.generators = aligned((packs, generator_rows(source.noise_dim), lanes), np.uint64)
         words = streams.generator_states(seed, span.start, packs * lanes)
         self.generators[:, :3] = words.reshape(packs, lanes, 3).swapaxes(1, 2)
         self.generators[:, 3:] = 0
-        self.scratch = _aligned((sum(source.scratch_rows.values()), lanes))
+        self.scratch = aligned((sum(source.scratch_rows.values()), lanes))
 
     @property
     def time_off(self) -> Array:
@@ -148,7 +152,7 @@ class _CompiledBlock(Block):
         (size, K), lanes, count = self.state.shape, source.lanes, int(window.recorded.sum())
         summed = kernel.summarizes
         keep_states = keep_states or not summed
-        records = _aligned((count * keep_states, K, len(self.clocks) * lanes))
+        records = aligned((count * keep_states, K, len(self.clocks) * lanes))
         sums = np.zeros((count * summed, K + 2, K))
         report, rejected = np.zeros(4, dtype=np.int64), np.empty((2, K, lanes))
         machine.compile_source(source, machine.host())(
@@ -187,7 +191,7 @@ class _CompiledBlock(Block):
         return Summary.about(size, sums[:, 0], sums[:, 1], products), states
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
     """An empty array of 8-byte numbers that starts on a cache line, so no vector straddles two."""
     size = math.prod(shape)
     spare = np.empty(size + 8, dtype)

@@ -9,6 +9,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from diffusions.arguments import Array
 from diffusions.codegen.builder import F32, F64, I32, Value
 from diffusions.codegen.elementary import horner
+from diffusions.engine.streams import LEAST_EXPONENTIAL
 
 _MANTISSA_BITS = 23
 _ROOT_HALF = int(np.float32(np.sqrt(0.5)).view(np.int32))
@@ -16,22 +17,30 @@ _ROOT_HALF = int(np.float32(np.sqrt(0.5)).view(np.int32))
 
 def normal_pair(word: Value) -> tuple[Value, Value]:
     """The twin of `streams.normal_pair`, to single-precision rounding."""
-    log_ratio, sine_ratio, cosine = _polynomials()
+    _, sine_ratio, cosine = _polynomials()
     low, high = word.halves()
-
-    # The uniform is (1 + t) 2^(e - 31), with 1 + t between sqrt(1/2) and sqrt(2).
-    bits = ((high >> 1).to(F32, "sitofp") + 0.5).to(I32, "bitcast")
-    shifted = bits + ((1 << _MANTISSA_BITS) - _ROOT_HALF)
-    halvings = (shifted.like(32) - (shifted >> _MANTISSA_BITS)).to(F32, "sitofp")
-    t = ((shifted & ((1 << _MANTISSA_BITS) - 1)) + _ROOT_HALF).to(F32, "bitcast") - 1.0
-    square = t.intrinsic("fmuladd", horner(log_ratio, t), halvings * (2 * np.log(2)))
-    radius = square.intrinsic("sqrt")
+    radius = _twice_an_exponential(high).intrinsic("sqrt")
     across = (radius.to(I32, "bitcast") ^ (high << 31)).to(F32, "bitcast")
 
     angle = low.to(F32, "sitofp") * (np.pi * 2.0**-32)
     squared = angle * angle
     first, second = radius * angle * horner(sine_ratio, squared), across * horner(cosine, squared)
     return first.to(F64, "fpext"), second.to(F64, "fpext")
+
+
+def exponential_pair(word: Value) -> tuple[Value, Value]:
+    """The twin of `streams.exponential_pair`."""
+    low, high = (_twice_an_exponential(bits).to(F64, "fpext") for bits in word.halves())
+    return low * 0.5 + LEAST_EXPONENTIAL, high * 0.5 + LEAST_EXPONENTIAL
+
+
+def _twice_an_exponential(half: Value) -> Value:
+    # The uniform is (1 + t) 2^(e - 31), with 1 + t between sqrt(1/2) and sqrt(2).
+    bits = ((half >> 1).to(F32, "sitofp") + 0.5).to(I32, "bitcast")
+    shifted = bits + ((1 << _MANTISSA_BITS) - _ROOT_HALF)
+    halvings = (shifted.like(32) - (shifted >> _MANTISSA_BITS)).to(F32, "sitofp")
+    t = ((shifted & ((1 << _MANTISSA_BITS) - 1)) + _ROOT_HALF).to(F32, "bitcast") - 1.0
+    return t.intrinsic("fmuladd", horner(_polynomials()[0], t), halvings * (2 * np.log(2)))
 
 
 @cache

@@ -1,0 +1,1 @@
+"""Picking the integrator and the step that reach a tolerance soonest."""

@@ -1,0 +1,128 @@
+"""One integrator's error as a power of its step, and so the step that a tolerance needs."""
+
+import math
+from typing import Self
+
+import attrs
+import numpy as np
+
+from diffusions.engine.choosing.costs import is_compiled, setup_seconds, step_seconds
+from diffusions.engine.choosing.pilot import Gap, Pilot
+from diffusions.engine.planning.advice import NOTABLY_SLOWED
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError, SimulationError
+from diffusions.theory.rates import Rates
+
+# A larger gap is not yet a power of the step.
+_LARGEST_GAP = 0.15
+_MOST_PILOTS = 8
+_SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS, _FEWEST_PILOT_STEPS = 0.5, 5, 32
+_FEWEST_PARTICLES, _MOST_NUMBERS, _LARGEST_COUPLED_DIM = 4000, 200_000, 20
+_FEW_EVENTS = 1e-3
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """Its error is `error` (dt / `step`)^`order`."""
+
+    plan: Plan
+    """With any dt."""
+    gap: float
+    """The longest time between two records."""
+    step: float
+    error: float
+    order: float
+    pieces: float = 1
+    """Of a step of that length."""
+    is_distorted: bool = False
+    """Whether its steps cross a face that paths reach, so that no order can be relied on."""
+
+    @classmethod
+    def at_best(cls, plan: Plan, gap: float, rates: Rates) -> Self:
+        """Before any pilot: as good as such an integrator is likely to be."""
+        method, step = plan.method, min(1 / rates.fastest, plan.t_end / 4)
+        if method.is_exact or not method.needs_dt:
+            return cls(plan, gap, gap, 0, 1)
+        order = float(np.clip(method.order.weak, 0.5, 2))
+        error = 0.2 if order < 2 else 0.05 if method.is_sampler else 0.01
+        return cls(plan, gap, step, error * (step * rates.fastest) ** order, order)
+
+    @property
+    def method(self) -> Method:
+        return self.plan.method
+
+    def error_at(self, dt: float) -> float:
+        return float(self.error * (dt / self.step) ** self.order)
+
+    def step_for(self, tolerance: float) -> float:
+        """It divides the longest gap, and is no longer than any that was tried."""
+        longest = self.step * (tolerance / max(self.error, tolerance)) ** (1 / self.order)
+        return float(self.gap / math.ceil(self.gap / longest * (1 - 1e-9)))
+
+    def seconds(self, dt: float) -> float:
+        plan, pieces = self.plan, 1 + (self.pieces - 1) * dt / self.step
+        steps = max(plan.t_end / dt * pieces, len(plan.grid.times))
+        each = step_seconds(self.method, plan.backend)
+        return plan.particles * steps * each + setup_seconds(self.method, plan.backend)
+
+    def measured(self, tolerance: float, rates: Rates, threads: int | None) -> Self:
+        """From pilots at ever shorter steps, until one has a small gap."""
+        if self.method.is_exact or not self.method.needs_dt:
+            return self
+        pilot, dt = self._pilot(tolerance, threads), self.step
+        for tries_left in reversed(range(_MOST_PILOTS)):
+            try:
+                gap = pilot.gap(dt, self._pilot_steps(pilot, dt))
+            except SimulationError:
+                # A long step may overflow. A fault of the hooks stays, and is told of one particle.
+                if not (tries_left or pilot.is_coupled):
+                    raise
+                pilot, dt = attrs.evolve(pilot, is_coupled=False), dt / 4
+                continue
+            if gap.size <= _LARGEST_GAP and gap.slowed <= NOTABLY_SLOWED:
+                return self._from(gap, dt, rates)
+            dt /= float(np.clip((2 * gap.size / _LARGEST_GAP) ** (1 / self.order), 2, 16))
+            dt /= 4 if gap.slowed > NOTABLY_SLOWED else 1
+        raise InputError(
+            f"No step can be picked for {self.method.name}: down to dt = {dt:.2g}, halving it "
+            "still changes the result greatly. Give dt, and see whether the process is stiff or "
+            "its paths run away."
+        )
+
+    def _from(self, gap: Gap, dt: float, rates: Rates) -> Self:
+        account, order, is_distorted = self.method.account, self.order, False
+        if not account.is_traced or account.threshold_points.size:
+            order = min(order, 1)
+        if gap.boundary_share and not self.method.is_sampler:
+            shape = min(face.shape for face in account.faces)
+            is_distorted = shape < 1 - 1e-4 or self.plan.boundary == "raise"
+            is_stiff = rates.extreme > 10 * rates.fastest
+            order = min(order, 0.5 if shape < 1 - 1e-4 else 1 if is_stiff else shape)
+        if gap.boundary_share and account.leaks:
+            is_clipped = self.plan.boundary != "reflect" and gap.boundary_share > _FEW_EVENTS
+            order = min(order, 0.5 if is_clipped else 1)
+        return attrs.evolve(
+            self,
+            step=dt,
+            error=gap.size / (1 - 2**-order),
+            order=order,
+            pieces=2 * gap.pieces - 1,
+            is_distorted=is_distorted,
+        )
+
+    def _pilot(self, tolerance: float, threads: int | None) -> Pilot:
+        """Twins take a compile of their own, which pays only in a run of some length."""
+        plan, method, K = self.plan, self.method, self.plan.account.dim
+        is_long = self.seconds(self.step_for(tolerance / 4)) > 2 * setup_seconds(method, "auto")
+        can_couple = is_compiled(method, plan.backend) and not method.is_sampler
+        is_coupled = can_couple and is_long and K <= _LARGEST_COUPLED_DIM
+        share = plan.particles // (16 if is_coupled else 3)
+        count = max(min(max(share, _FEWEST_PARTICLES), _MOST_NUMBERS // K), 500)
+        return Pilot.of(plan, count, is_coupled, threads)
+
+    def _pilot_steps(self, pilot: Pilot, dt: float) -> int:
+        """To t_end, unless that takes longer than the run itself would at this step."""
+        seconds = np.clip(self.seconds(dt), _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS)
+        each = 3 * len(pilot.start) * step_seconds(self.method, self.plan.backend)
+        return min(math.ceil(self.plan.t_end / dt), max(int(seconds / each), _FEWEST_PILOT_STEPS))

@@ -1,0 +1,94 @@
+"""What steps cost. Picks rest on a model and not on a clock, so that they can be repeated."""
+
+import math
+import time
+
+import attrs
+import numpy as np
+
+from diffusions.engine.execution.execute import execute
+from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.engine.planning.recording import Recording
+from diffusions.errors import InputError, warn
+from diffusions.integrators.bounded.moves import MOST_PIECES
+from diffusions.theory.rates import rounded
+
+# In seconds of one thread, for one particle.
+_NORMAL, _OPERATION, _MOVE, _DRAW_BY_NUMPY, _UNTRACED_COORDINATE = 1.2e-9, 1e-10, 5e-8, 3e-7, 3e-9
+_SLOWNESS_OF_NUMPY = 12
+_WORTH_TIMING, _LONG, _TOO_LONG = 5, 60, 3600
+
+
+def step_seconds(method: Method, backend: str) -> float:
+    """Of one particle's step, or of one piece of it."""
+    account = method.account
+    hooks = _OPERATION * sum(len(graph.nodes) for graph in account.graphs)
+    hooks += _UNTRACED_COORDINATE * account.dim * (not account.is_traced)
+    if method.draws_with_numpy:
+        return _DRAW_BY_NUMPY * account.dim
+    if method.takes_pieces:
+        seconds = _MOVE * account.dim + 4 * hooks
+    else:
+        seconds = method.substeps * (_NORMAL * account.noise_dim + hooks)
+    return seconds * (1 if is_compiled(method, backend) else _SLOWNESS_OF_NUMPY)
+
+
+def setup_seconds(method: Method, backend: str) -> float:
+    if not is_compiled(method, backend):
+        return 0
+    return (0.25 if method.takes_pieces else 0.05 * method.substeps) * (1 + method.account.dim / 5)
+
+
+def is_compiled(method: Method, backend: str) -> bool:
+    return backend != "numpy" and method.account.is_traced and not method.draws_with_numpy
+
+
+def report_if_long(
+    plan: Plan, kernel: Kernel, threads: int, is_meant_to_last: bool, title: str | None
+) -> None:
+    """For a run whose step was picked, so that its length may come as a surprise."""
+    work, each = plan.particles * plan.grid.steps, step_seconds(plan.method, kernel.name)
+    most_pieces = MOST_PIECES if plan.method.takes_pieces and plan.method.sweeps.is_stiff else 1
+    if plan.tolerance is None or work * each * most_pieces < _WORTH_TIMING:
+        return
+    seconds = work * _timed(plan, kernel, int(0.03 / each / most_pieces)) / threads
+    if seconds < _LONG:
+        return
+    need = (
+        f"tolerance = {plan.tolerance:g} needs {plan.grid.steps:,} steps of {plan.method.name}. "
+        f"For {plan.particles:,} particles that takes about {_in_words(seconds)} on this machine."
+    )
+    if seconds < _TOO_LONG or is_meant_to_last:
+        warn(need, title)
+        return
+    step = "" if plan.dt is None else f" and dt = {plan.dt!r}"
+    raise InputError(
+        f"{need} Use a larger tolerance, fewer particles or a shorter t_end. To run it all the "
+        f"same, add a checkpoint, or give the integrator {plan.method.name!r}{step}."
+    )
+
+
+def _timed(plan: Plan, kernel: Kernel, work: int) -> float:
+    """The seconds of a particle's step, from a short run after one that compiles."""
+    count, dt = min(plan.particles, 1000), plan.t_end / plan.grid.steps
+    for steps in (1, int(np.clip(work // count, 1, plan.grid.steps))):
+        short = attrs.evolve(
+            plan,
+            particles=count,
+            start=plan.start.only(slice(0, count)),
+            grid=TimeGrid.build(steps * dt, dt, []),
+            recording=Recording(final=False),
+        )
+        begun = time.perf_counter()
+        execute(short, kernel, 0, threads=1)
+    return (time.perf_counter() - begun) / (count * steps)
+
+
+def _in_words(seconds: float) -> str:
+    units = {"years": 3.156e7, "days": 86400, "hours": 3600, "minutes": 60}
+    unit = next((name for name, size in units.items() if seconds >= 2 * size), "minutes")
+    count = rounded(seconds / units[unit])
+    return f"{count:,.{max(0, 1 - math.floor(math.log10(count)))}f} {unit}"

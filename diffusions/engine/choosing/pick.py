@@ -1,0 +1,154 @@
+"""The plan of a run, with whatever the caller left open picked."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import as_positive
+from diffusions.engine.choosing.candidates import Candidate
+from diffusions.engine.execution.checkpoints import picked_before
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.engine.planning.method import Method
+from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError
+from diffusions.integrators.base import Integrator
+from diffusions.integrators.bounded import Bounded
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.integrators.exact import Exact
+from diffusions.integrators.trapezoidal import Trapezoidal
+from diffusions.registry import AUTO, is_auto
+from diffusions.theory.account import Account
+from diffusions.theory.rates import Rates
+
+DEFAULT_TOLERANCE = 0.01
+# The random draws are made in single precision.
+_LEAST_TOLERANCE = 1e-5
+# Above this, it takes many seconds to look at every face and at the whole Jacobian.
+_LARGEST_STUDIED_DIM = 100
+
+
+def planned(
+    account: Account,
+    integrator: str | Integrator | None,
+    start: ArrayLike | str,
+    *,
+    t_end: float,
+    dt: float | None,
+    tolerance: float | None,
+    backend: str,
+    increments: ArrayLike | None = None,
+    threads: int | None = None,
+    checkpoint: Path | None = None,
+    **options: Any,
+) -> Plan:
+    """The other options are those of `Plan.of`."""
+
+    def plan(method: Method, dt: float | None) -> Plan:
+        given = {"backend": backend, "increments": increments, **options}
+        return Plan.of(method, start, t_end=t_end, dt=dt, **given)
+
+    wanted = read_tolerance(tolerance, dt) or DEFAULT_TOLERANCE
+    if integrator is None:
+        integrator = AUTO if dt is None and increments is None else EulerMaruyama()
+    if is_auto(integrator) and increments is not None:
+        raise InputError("increments were given, so name the integrator that is to take them.")
+    if not is_auto(integrator):
+        method = Method.of(account, integrator, backend)
+        if dt is not None or increments is not None:
+            return plan(method, dt)
+        if not method.needs_dt:
+            return attrs.evolve(plan(method, None), step_error=0.0 if method.is_exact else None)
+    if dt is None and (before := picked_before(checkpoint, wanted)):
+        name, step, error = before
+        method = Method.of(account, name if is_auto(integrator) else integrator, backend)
+    else:
+        methods = usual_methods(account, backend) if is_auto(integrator) else [method]
+        draft = plan(Method(account, EulerMaruyama()), t_end if dt is None else dt)
+        best = best_of(methods, draft, wanted, dt, threads)
+        assert best is not None
+        if dt is not None:
+            return plan(best.method, dt)
+        method, error = best.method, best.error_at(best.step_for(wanted))
+        step = best.step_for(wanted) if method.needs_dt else None
+    return attrs.evolve(plan(method, step), tolerance=wanted, step_error=error)
+
+
+def read_tolerance(tolerance: float | None, dt: float | None) -> float | None:
+    if tolerance is None:
+        return None
+    if dt is not None:
+        raise InputError("Give either dt or tolerance, from which dt is picked, and not both.")
+    if not _LEAST_TOLERANCE <= (value := as_positive("tolerance", tolerance)) < 1:
+        raise InputError(
+            f"tolerance = {value:g}: it is a share of a standard deviation, and must be below 1 "
+            f"and at least {_LEAST_TOLERANCE:g}, as the random draws are good to about that."
+        )
+    return value
+
+
+def usual_methods(account: Account, backend: str) -> list[Method]:
+    """The best Gaussian scheme for the process, and then any that is right at its faces."""
+
+    def first_of(*integrators: Integrator) -> Iterator[Method]:
+        for integrator in integrators:
+            with suppress(InputError):
+                yield Method.of(account, integrator, backend)
+                return
+
+    if account.dim > _LARGEST_STUDIED_DIM:
+        gaussian, at_faces = first_of(EulerMaruyama()), [Exact()]
+    else:
+        gaussian, at_faces = first_of(Trapezoidal(), EulerMaruyama()), [Exact(), Bounded()]  # type: ignore[list-item]
+    return [*gaussian, *first_of(*at_faces[backend == "compiled" :])]
+
+
+def best_of(
+    methods: list[Method],
+    draft: Plan,
+    tolerance: float,
+    dt: float | None,
+    threads: int | None,
+    most_seconds: float = np.inf,
+) -> Candidate | None:
+    """The quickest to reach the tolerance; or at a given dt that none does, the most accurate.
+
+    A pilot is run only for one that may yet be the best.
+    """
+    draft = attrs.evolve(draft, grid=TimeGrid.build(draft.t_end, None, draft.save_at))
+    gap = float(np.diff(draft.grid.times, prepend=0, append=draft.t_end).max())
+    gap, rates = float(f"{gap:.12g}"), _rough_rates(draft)
+
+    def rank(candidate: Candidate) -> tuple[bool, float, float]:
+        step = dt or candidate.step_for(tolerance)
+        excess = max(candidate.error_at(step), 1.001 * tolerance)
+        return candidate.is_distorted, excess, candidate.seconds(step)
+
+    hopes = [Candidate.at_best(attrs.evolve(draft, method=m), gap, rates) for m in methods]
+    found: list[Candidate] = []
+    refusals: list[InputError] = []
+    for hope in sorted(hopes, key=rank):
+        if rank(hope)[-1] <= most_seconds and all(rank(hope) < rank(other) for other in found):
+            try:
+                found.append(hope.measured(tolerance, rates, threads))
+            except InputError as refusal:
+                refusals.append(refusal)
+    if refusals and not found and most_seconds == np.inf:
+        raise refusals[0]
+    best = min(found, key=rank, default=None)
+    return best if best and rank(best)[-1] <= most_seconds else None
+
+
+def _rough_rates(plan: Plan) -> Rates:
+    """Only the first pilot's step rests on them, so no density is integrated for them."""
+    account = plan.account
+    if account.dim <= _LARGEST_STUDIED_DIM:
+        with suppress(Exception), np.errstate(all="ignore"):  # The run may never go where it looks.
+            y = attrs.evolve(account, integrates=False).typical_points[:500]
+            if 0 < (rates := Rates.of(account, y, has_mirrors=False)).fastest < np.inf:
+                return rates
+    return Rates(*[8 / plan.t_end] * 3)

@@ -1,0 +1,263 @@
+"""The code of a kernel whose particles each take their own number of pieces.
+
+A lane takes one particle through the whole window, and then fetches the next. So the lanes stay
+full, however unequal the particles' needs are. Scratch memory is a table with a column for each
+lane. A piece is a list of calls, each of which reads some of its rows and writes others.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+from llvmlite import ir
+
+from diffusions.codegen.builder import F32, F64, I64, Code, Value
+from diffusions.codegen.interpreter import Interpreter
+from diffusions.codegen.machine import ENTRY
+from diffusions.codegen.program import Program, Rows
+from diffusions.engine.kernels.compiled.normals import exponential_pair, normal_pair
+from diffusions.engine.kernels.compiled.stages import Routine
+from diffusions.engine.streams import sfc64
+from diffusions.integrators.stages import Precision
+
+_NUMBERS, _INTEGERS = F64.as_pointer(), I64.as_pointer()
+_ARGUMENTS = {
+    "state": _NUMBERS,  # (particles, K), with the two strides below
+    "particle_stride": I64,
+    "coordinate_stride": I64,
+    "particles": I64,
+    "tallies": _NUMBERS,  # (particles, tallies)
+    "generators": _NUMBERS,  # (particles, 4), whose bits are those of integers
+    "constants": _NUMBERS,
+    "singles": F32.as_pointer(),  # the same constants
+    "calls": _INTEGERS,
+    "calls_end": I64,
+    "results": _INTEGERS,  # the rows of what `whole_piece` gives
+    "tables": _INTEGERS,  # of the interpreted routines, one after another
+    "scratch": _NUMBERS,
+    "slots": _NUMBERS,  # for those routines
+    "legs": I64,
+    "leg_steps": _INTEGERS,
+    "leg_dt": _NUMBERS,
+    "leg_record": _INTEGERS,  # its number, or -1
+    "records": _NUMBERS,  # (records, K, particles)
+    "report": _INTEGERS,  # the lane of a fatal piece
+}
+LANE_ROWS = ("left", "dt", "a", "b", "c", "counter", "steps", "particle", "leg")
+"""After the state and the tallies. `steps` are those left of the leg."""
+_SHORT, _LONG = 400, 1500
+_WORDS = LANE_ROWS[2:6]
+
+
+@attrs.frozen(cache_hash=True)
+class Relay:
+    routines: tuple[Routine, ...]
+    dim: int
+    tallies: int
+    lanes: int
+    """Of one vector."""
+    width: int
+    """Several vectors go through a call in turn, so that one's latencies hide behind the next."""
+
+    @property
+    def stride(self) -> int:
+        """Rows that are a power of two apart would fight over a few sets of the cache."""
+        return self.width + 8
+
+    def lanes_of(self, routine: Routine) -> int:
+        """Long code has work enough to overlap, and in wide vectors takes long to compile."""
+        size = len(routine.body.instructions) if isinstance(routine.body, Program) else 0
+        return self.lanes // (1 if size <= _SHORT else 2 if size <= _LONG else 4)
+
+    def row(self, name: str) -> int:
+        return self.dim + self.tallies + LANE_ROWS.index(name)
+
+    def module(self) -> Any:
+        writer = _Writer(self, Code(ir.Module(), ENTRY, _ARGUMENTS))
+        writer.write()
+        return writer.code.function.module
+
+
+@attrs.frozen
+class _Listed(Rows):
+    """Rows whose numbers stand in a list."""
+
+    numbers: Value
+    is_single: bool
+
+    def load(self, row: Value | int) -> Value:
+        return super().load(row).to(F32, "fptrunc") if self.is_single else super().load(row)
+
+    def store(self, row: Value | int, value: Value) -> None:
+        super().store(row, value.to(F64, "fpext") if self.is_single else value)
+
+    def at(self, row: Value | int) -> Value:
+        return super().at(self.numbers.at(row).load())
+
+
+class _Writer:
+    def __init__(self, relay: Relay, code: Code) -> None:
+        self.relay, self.code, self.K = relay, code, relay.dim
+        self.busy, self.fetched, self.position = (
+            Value(code, code.ir.alloca(I64)) for _ in range(3)
+        )
+        self.zero, self.carried = code.constant(I64, 0), relay.row("left") + 1
+
+    def write(self) -> None:
+        code, relay = self.code, self.relay
+        self.busy.store(code["particles"].intrinsic("smin", relay.width))
+        self.fetched.store(self.busy.load())
+        with code.loop(0, relay.width) as lane:
+            # Idle lanes compute too, and are quicker with a sound state.
+            self._fetch(lane, lane.intrinsic("smin", code["particles"] - 1))
+            self._set(lane, code.constant(F64, 1e-9), "dt", "left")
+        with code.forever() as leave_if:
+            self._serve()
+            leave_if(self.busy.load().compare("==", 0))
+            self._piece()
+            self._accept()
+        code.ir.ret_void()
+
+    def _piece(self) -> None:
+        code = self.code
+        self.position.store(self.zero)
+        with code.forever() as leave_if:
+            call = code["calls"].at(self.position.load())
+            tables = code["tables"]
+            starts = [0]
+            for routine in self.relay.routines:
+                starts.append(starts[-1] + len(getattr(routine.body, "table", ())))
+            cases = list(zip(self.relay.routines, starts, strict=False))
+            for routine, start in code.switch(call.load(), cases):
+                lanes = self.relay.lanes_of(routine)
+                with code.loop(0, self.busy.load(), lanes) as pack:
+                    inputs, outputs = (
+                        self._listed(pack, call.at(1 + skip), count, lanes, routine.precision)
+                        for skip, count in ((0, routine.inputs), (routine.inputs, routine.outputs))
+                    )
+                    self._run(routine, pack, inputs, outputs, tables.at(start))
+                self.position.store(self.position.load() + (1 + routine.inputs + routine.outputs))
+            leave_if(self.position.load().compare("==", code["calls_end"]))
+
+    def _run(
+        self, routine: Routine, pack: Value, inputs: Rows, outputs: Rows, table: Value
+    ) -> None:
+        code, body, lanes = self.code, routine.body, inputs.lanes
+        if isinstance(body, Interpreter):
+            slots = Rows(code["slots"], body.slots, lanes, lanes)
+            body.emit([inputs], outputs, code["constants"], table, slots)
+        elif isinstance(body, Program):
+            code.is_relaxed = routine.precision != "strict"
+            body.emit(
+                [inputs], outputs, code["singles" if routine.precision == "single" else "constants"]
+            )
+            code.is_relaxed = False
+        else:
+            places = [self._at(name, pack) for name in _WORDS]
+            a, b, c, count = (place.load(lanes).to(I64, "bitcast") for place in places)
+            word, *advanced = sfc64(a, b, c, count + 1)
+            for place, value in zip(places, [*advanced, count + 1], strict=True):
+                place.store(value)
+            for row, value in enumerate(_PAIRS[body](word)):
+                outputs.at(row).store(value)
+
+    def _accept(self) -> None:
+        """The results of a piece become the lanes' own, unless one is fatal."""
+        code, lanes = self.code, self.relay.lanes
+        with code.loop(0, self.busy.load(), lanes) as pack:
+            results = self._listed(pack, code["results"], 0, lanes, "strict")
+            fatal = results.load(self.carried + self.K).compare("!=", 0.0)
+            for lane in self._lanes_where(fatal, pack):
+                code["report"].store(lane)
+                code.ir.ret_void()
+            for row in code.each(self.carried - 1):
+                self._at(row, pack).store(results.load(row))
+            left, steps = results.load(self.carried - 1), self._at("steps", pack)
+            goes_on = left.compare(">", 0.0)
+            self._at("left", pack).store(goes_on.select(left, self._at("dt", pack).load(lanes)))
+            steps.store(goes_on.select(steps.load(lanes), steps.load(lanes) - 1.0))
+
+    def _serve(self) -> None:
+        """Each lane whose leg is over. The last come first, as they may move to fill a gap."""
+        code, lanes = self.code, self.relay.lanes
+        with code.loop(0, self.relay.width, lanes) as countdown:
+            pack = self.zero + (self.relay.width - lanes) - countdown
+            is_over = self._at("steps", pack).load(lanes).compare("==", 0.0)
+            for lane in self._lanes_where(is_over, pack):
+                self._next_leg(lane)
+
+    def _next_leg(self, lane: Value) -> None:
+        code = self.code
+        with code.forever() as leave_if:
+            particle, leg = (self._integer(name, lane) for name in ("particle", "leg"))
+            with code.when(leg.compare(">=", 0)):
+                record = code["leg_record"].at(leg).load()
+                with code.when(record.compare(">=", 0)):
+                    for i in code.each(self.K):
+                        place = (record * self.K + i) * code["particles"] + particle
+                        code["records"].at(place).store(self._at(i, lane).load())
+            with code.when((leg + 1).compare("==", code["legs"])):
+                for ours, theirs in self._homes(lane, particle):
+                    theirs.store(ours.load())
+                is_last = self.fetched.load().compare("==", code["particles"])
+                with code.when(is_last):
+                    self.busy.store(self.busy.load() - 1)
+                    for row in code.each(self.relay.row("leg") + 1):
+                        self._at(row, lane).store(self._at(row, self.busy.load()).load())
+                leave_if(is_last)
+                self._fetch(lane, self.fetched.load())
+                self.fetched.store(self.fetched.load() + 1)
+            leg = self._integer("leg", lane) + 1
+            self._set(lane, leg, "leg")
+            steps = code["leg_steps"].at(leg).load()
+            with code.when(steps.compare(">", 0)):
+                self._set(lane, steps.to(F64, "sitofp"), "steps")
+                self._set(lane, code["leg_dt"].at(leg).load(), "dt", "left")
+            leave_if(steps.compare(">", 0))
+
+    def _fetch(self, lane: Value, particle: Value) -> None:
+        for ours, theirs in self._homes(lane, particle):
+            ours.store(theirs.load())
+        self._set(lane, particle, "particle")
+        self._set(lane, self.zero - 1, "leg")
+        self._set(lane, self.zero, "steps")
+
+    def _homes(self, lane: Value, particle: Value) -> Iterator[tuple[Value, Value]]:
+        """Each number that a particle carries: its place in the lane, and that in the block."""
+        code, count = self.code, self.relay.tallies
+        state = code["state"].at(particle * code["particle_stride"])
+        for i in code.each(self.K):
+            yield self._at(i, lane), state.at(code["coordinate_stride"] * i)
+        for i in code.each(count):
+            yield self._at(i + self.K, lane), code["tallies"].at(particle * count + i)
+        for i, name in enumerate(_WORDS):
+            yield self._at(name, lane), code["generators"].at(particle * 4 + i)
+
+    def _lanes_where(self, holds: Value, pack: Value) -> Iterator[Value]:
+        """For a `for` statement: the busy lanes of a vector where a condition holds, last first."""
+        code, bits, lanes = self.code, holds.bits(), self.relay.lanes
+        with code.when(bits.compare("!=", 0)), code.loop(0, lanes) as countdown:
+            offset = self.zero + (lanes - 1) - countdown
+            is_set = ((bits >> offset) & 1).compare("!=", 0)
+            with code.when(is_set & (pack + offset).compare("<", self.busy.load())):
+                yield pack + offset
+
+    def _listed(
+        self, pack: Value, numbers: Value, count: int, lanes: int, precision: Precision
+    ) -> Rows:
+        first, stride = self.code["scratch"].at(pack), self.zero + self.relay.stride
+        return _Listed(first, count, lanes, stride, numbers, precision == "single")
+
+    def _at(self, row: str | int | Value, lane: Value) -> Value:
+        number = self.relay.row(row) if isinstance(row, str) else row
+        return self.code["scratch"].at(lane + number * self.relay.stride)
+
+    def _integer(self, name: str, lane: Value) -> Value:
+        return self._at(name, lane).load().to(I64, "bitcast")
+
+    def _set(self, lane: Value, value: Value, *names: str) -> None:
+        for name in names:
+            self._at(name, lane).store(value)
+
+
+_PAIRS = {"normals": normal_pair, "exponentials": exponential_pair}

@@ -1,0 +1,46 @@
+"""The integrator and the step of a check that leaves them to a tolerance."""
+
+import attrs
+
+from diffusions.engine.choosing.pick import best_of, read_tolerance, usual_methods
+from diffusions.engine.planning.method import Method
+from diffusions.harness.findings import STEP_ALLOWANCE
+from diffusions.harness.settings import Settings
+from diffusions.integrators.base import Integrator
+from diffusions.integrators.euler_maruyama import EulerMaruyama
+from diffusions.registry import is_auto
+from diffusions.theory.account import Account
+
+# A variance is off by twice as much as a standard deviation.
+_TOLERANCE = STEP_ALLOWANCE / 3
+_MOST_SECONDS = 6
+
+
+def picked(
+    account: Account, integrator: str | Integrator, given: Settings, backend: str
+) -> tuple[Method, Settings, float | None]:
+    """With the step's error. If the budget does not reach the usual tolerance, dt stays open."""
+    tolerance = read_tolerance(given.tolerance, given.dt)
+    if is_auto(integrator):
+        methods = usual_methods(account, backend)
+    else:
+        methods = [Method.of(account, integrator, backend)]
+        if tolerance is None:
+            return methods[0], given, None
+    settings, origin, t_end = given.with_start_and_length(account)
+    count = origin.rows or (given.fewest_particles if given.particles is None else given.particles)
+    draft = attrs.evolve(settings, dt=t_end, tolerance=None, particles=count)
+    best = best_of(
+        methods,
+        draft.plan(account, EulerMaruyama(), backend),
+        tolerance or _TOLERANCE,
+        given.dt,
+        threads=None,
+        most_seconds=float("inf") if tolerance or given.dt else _MOST_SECONDS,
+    )
+    if best is None:
+        return methods[-1], given, None
+    if given.dt is not None or best.method.is_exact:
+        return best.method, given, None if given.dt else 0.0
+    dt = best.step_for(tolerance or _TOLERANCE)
+    return best.method, attrs.evolve(given, dt=dt), best.error_at(dt)
