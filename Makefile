@@ -28,6 +28,7 @@ lowest:
 validate: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 -m long
 	PYTHONPATH=tests $(BIN)/python tests/validation/study.py
+	PYTHONPATH=tests $(BIN)/python -m validation.tolerances
 
 gallery: $(VENV)/.with-test
 	PYTHONPATH=tests $(BIN)/python -m validation.gallery
@@ -36,6 +37,7 @@ accuracy: $(VENV)/.with-test
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/accuracy.py docs/accuracy.png
 
 benchmark: $(VENV)/.with-benchmark
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.to_accuracy
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/speed.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/table.py docs/benchmark.md
 

@@ -117,8 +117,11 @@ class Settings:
         t_end = as_positive("t_end", t_end)
         return attrs.evolve(self, start=start, t_end=t_end), origin, t_end
 
-    def completed(self, pace: Pace) -> "Settings":
-        """On a short budget the step grows a little, then particles go, then it grows on."""
+    def completed(self, pace: Pace, share: float = 1) -> "Settings":
+        """On a short budget the step grows a little, then particles go, then it grows on.
+
+        Only a `share` of the particles that it could afford are taken.
+        """
         account, dt, particles = pace.method.account, self.dt, self.particles
         settings, origin, t_end = self.with_start_and_length(account)
         if particles is None:
@@ -135,7 +138,7 @@ class Settings:
         if particles is None:
             affordable = pace.work / pace.pieces(t_end, as_positive("dt", dt))
             most = _MOST_PARTICLES / max(account.dim / 4, 1)
-            particles = int(rounded(max(min(affordable, most), _FEWEST_PARTICLES)))
+            particles = int(rounded(max(share * min(affordable, most), _FEWEST_PARTICLES)))
         return attrs.evolve(settings, dt=dt, particles=particles)
 
     @property

@@ -38,6 +38,8 @@ from diffusions.model.diffusion import Diffusion
 from diffusions.registry import AUTO, find_integrator, is_auto, name_of, parameters_of
 from diffusions.theory.account import Account
 
+# Its run has less bias to show, and is asked for to save time.
+_SHARE_FOR_AUTO = 1 / 3
 _Sent: TypeAlias = tuple[str | Integrator | None, Settings, str, int]
 
 
@@ -120,7 +122,8 @@ class Trial:
     def _planned(self, wanted: Settings, step_error: float | None = None) -> Self:
         method, kernel, account = self.method, self.kernel, self.method.account
         assert kernel is not None
-        settings = wanted.completed(Pace(method, kernel.name))
+        share = _SHARE_FOR_AUTO if is_auto(self.integrator) else 1
+        settings = wanted.completed(Pace(method, kernel.name), share)
         draws = _room_for_draws(self.candidate.study)
         plan = settings.plan_of(method, kernel.name)
         recording = Recording(records_to_keep(plan.grid.times))

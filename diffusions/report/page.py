@@ -20,7 +20,7 @@ from diffusions.harness.reports import Comparison, Report
 from diffusions.registry import DISTRIBUTION
 from diffusions.report import plots
 from diffusions.report.figure import moments_figure
-from diffusions.report.terminal import STANDARD, resolution_text
+from diffusions.report.terminal import STANDARD, resolution_text, share_text
 from diffusions.results.record import boundary_share
 from diffusions.writing import replacing
 
@@ -62,6 +62,7 @@ def _template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.globals.update(standard=STANDARD, resolution=resolution_text, share=boundary_share)
+    environment.globals.update(share_text=share_text)
     environment.filters.update(number=format, printable=printable)
     return environment.get_template(name)
 

@@ -6,6 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
+from diffusions.arguments import Array
 from diffusions.engine.choosing.costs import is_compiled, setup_seconds, step_seconds
 from diffusions.engine.choosing.pilot import Gap, Pilot
 from diffusions.engine.planning.advice import NOTABLY_SLOWED
@@ -16,6 +17,8 @@ from diffusions.theory.rates import Rates
 
 # A larger gap is not yet a power of the step.
 _LARGEST_GAP = 0.15
+# The share of the tolerance at which a step aims, as the error is only nearly a power of it.
+_AIM = 0.85
 _MOST_PILOTS = 8
 _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS, _FEWEST_PILOT_STEPS = 0.5, 5, 32
 _FEWEST_PARTICLES, _MOST_NUMBERS, _LARGEST_COUPLED_DIM = 4000, 200_000, 20
@@ -41,11 +44,13 @@ class Candidate:
     @classmethod
     def at_best(cls, plan: Plan, gap: float, rates: Rates) -> Self:
         """Before any pilot: as good as such an integrator is likely to be."""
-        method, step = plan.method, min(1 / rates.fastest, plan.t_end / 4)
+        method = plan.method
         if method.is_exact or not method.needs_dt:
             return cls(plan, gap, gap, 0, 1)
         order = float(np.clip(method.order.weak, 0.5, 2))
-        error = 0.2 if order < 2 else 0.05 if method.is_sampler else 0.01
+        error = 0.2 if order < 2 else 0.01
+        # The noise of a pilot hides a small error, so it takes the longest step that is telling.
+        step = min((2 if method.takes_pieces and order == 2 else 1) / rates.fastest, plan.t_end / 4)
         return cls(plan, gap, step, error * (step * rates.fastest) ** order, order)
 
     @property
@@ -57,7 +62,8 @@ class Candidate:
 
     def step_for(self, tolerance: float) -> float:
         """It divides the longest gap, and is no longer than any that was tried."""
-        longest = self.step * (tolerance / max(self.error, tolerance)) ** (1 / self.order)
+        aim = _AIM * tolerance
+        longest = self.step * (aim / max(self.error, aim)) ** (1 / self.order)
         return float(self.gap / math.ceil(self.gap / longest * (1 - 1e-9)))
 
     def seconds(self, dt: float) -> float:
@@ -66,11 +72,17 @@ class Candidate:
         each = step_seconds(self.method, plan.backend)
         return plan.particles * steps * each + setup_seconds(self.method, plan.backend)
 
-    def measured(self, tolerance: float, rates: Rates, threads: int | None) -> Self:
+    def measured(
+        self, tolerance: float, rates: Rates, usual_points: Array, threads: int | None
+    ) -> Self:
         """From pilots at ever shorter steps, until one has a small gap."""
         if self.method.is_exact or not self.method.needs_dt:
             return self
         pilot, dt = self._pilot(tolerance, threads), self.step
+        if self.method.takes_pieces and self.method.sweeps.is_stiff:
+            # A longer step would only be cut into the same pieces as its halves.
+            with np.errstate(all="ignore"):
+                dt = min(dt, 1 / np.nanmedian(self.method.sweeps.local_rates(usual_points)))
         for tries_left in reversed(range(_MOST_PILOTS)):
             try:
                 gap = pilot.gap(dt, self._pilot_steps(pilot, dt))
@@ -81,7 +93,7 @@ class Candidate:
                 pilot, dt = attrs.evolve(pilot, is_coupled=False), dt / 4
                 continue
             if gap.size <= _LARGEST_GAP and gap.slowed <= NOTABLY_SLOWED:
-                return self._from(gap, dt, rates)
+                return self._from(gap, dt, rates)._right_early_on(pilot, gap, tolerance)
             dt /= float(np.clip((2 * gap.size / _LARGEST_GAP) ** (1 / self.order), 2, 16))
             dt /= 4 if gap.slowed > NOTABLY_SLOWED else 1
         raise InputError(
@@ -92,13 +104,15 @@ class Candidate:
 
     def _from(self, gap: Gap, dt: float, rates: Rates) -> Self:
         account, order, is_distorted = self.method.account, self.order, False
-        if not account.is_traced or account.threshold_points.size:
+        # A threshold next to a face only guards it.
+        if not account.is_traced or any(
+            account.domain.margins(account.threshold_points).min(-1) > 1e-5
+        ):
             order = min(order, 1)
         if gap.boundary_share and not self.method.is_sampler:
-            shape = min(face.shape for face in account.faces)
-            is_distorted = shape < 1 - 1e-4 or self.plan.boundary == "raise"
-            is_stiff = rates.extreme > 10 * rates.fastest
-            order = min(order, 0.5 if shape < 1 - 1e-4 else 1 if is_stiff else shape)
+            shape, is_stiff = _least_shape(self.method), rates.extreme > 10 * rates.fastest
+            is_distorted = shape < 1 or self.plan.boundary == "raise"
+            order = min(order, 0.5 if shape < 1 else 1 if is_stiff else shape)
         if gap.boundary_share and account.leaks:
             is_clipped = self.plan.boundary != "reflect" and gap.boundary_share > _FEW_EVENTS
             order = min(order, 0.5 if is_clipped else 1)
@@ -111,18 +125,41 @@ class Candidate:
             is_distorted=is_distorted,
         )
 
+    def _right_early_on(self, pilot: Pilot, gap: Gap, tolerance: float) -> Self:
+        """From a face, the first steps are of first order. The first record may come so soon
+        that the pilot's steps passed over it.
+        """
+        times, dt = self.plan.grid.times, self.step_for(tolerance)
+        first = times[times > 0].min(initial=np.inf)
+        if self.method.is_sampler or first > min(2 * self.step, _FEWEST_PILOT_STEPS * dt):
+            return self
+        error = 2 * pilot.clear_gap(min(dt, first), first, gap.scale)
+        if error <= self.error_at(dt):
+            return self
+        return attrs.evolve(
+            self, step=min(dt, first) if error > tolerance else dt, error=error, order=1
+        )
+
     def _pilot(self, tolerance: float, threads: int | None) -> Pilot:
         """Twins take a compile of their own, which pays only in a run of some length."""
         plan, method, K = self.plan, self.method, self.plan.account.dim
         is_long = self.seconds(self.step_for(tolerance / 4)) > 2 * setup_seconds(method, "auto")
-        can_couple = is_compiled(method, plan.backend) and not method.is_sampler
-        is_coupled = can_couple and is_long and K <= _LARGEST_COUPLED_DIM
-        share = plan.particles // (16 if is_coupled else 3)
-        count = max(min(max(share, _FEWEST_PARTICLES), _MOST_NUMBERS // K), 500)
-        return Pilot.of(plan, count, is_coupled, threads)
+        can_couple = is_compiled(method, plan.backend) and K <= _LARGEST_COUPLED_DIM
+        is_doubtful = not method.is_sampler and can_couple and _least_shape(method) < 1
+        is_coupled = can_couple and is_long and not (method.is_sampler or is_doubtful)
+        # More particles cost time, and less noise saves steps, unless the records set those.
+        balanced = plan.particles / (24 if is_coupled else 8) * (0.01 / tolerance) ** 0.4
+        enough = (8 / tolerance * min(self.gap / self.step, 1) ** self.order) ** 2
+        count = max(0 if is_doubtful else min(balanced, enough), _FEWEST_PARTICLES)
+        return Pilot.of(plan, int(max(min(count, _MOST_NUMBERS / K), 500)), is_coupled, threads)
 
     def _pilot_steps(self, pilot: Pilot, dt: float) -> int:
         """To t_end, unless that takes longer than the run itself would at this step."""
         seconds = np.clip(self.seconds(dt), _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS)
         each = 3 * len(pilot.start) * step_seconds(self.method, self.plan.backend)
         return min(math.ceil(self.plan.t_end / dt), max(int(seconds / each), _FEWEST_PILOT_STEPS))
+
+
+def _least_shape(method: Method) -> float:
+    """To three digits, as it is read off the hooks near each face."""
+    return round(min(face.shape for face in method.account.faces), 3)

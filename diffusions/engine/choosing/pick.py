@@ -9,13 +9,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import as_positive
+from diffusions.arguments import Array, as_positive
 from diffusions.engine.choosing.candidates import Candidate
 from diffusions.engine.execution.checkpoints import picked_before
 from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
-from diffusions.errors import InputError
+from diffusions.errors import DiffusionsError, InputError
 from diffusions.integrators.base import Integrator
 from diffusions.integrators.bounded import Bounded
 from diffusions.integrators.euler_maruyama import EulerMaruyama
@@ -121,7 +121,7 @@ def best_of(
     """
     draft = attrs.evolve(draft, grid=TimeGrid.build(draft.t_end, None, draft.save_at))
     gap = float(np.diff(draft.grid.times, prepend=0, append=draft.t_end).max())
-    gap, rates = float(f"{gap:.12g}"), _rough_rates(draft)
+    gap, (rates, usual_points) = float(f"{gap:.12g}"), _first_look(draft)
 
     def rank(candidate: Candidate) -> tuple[bool, float, float]:
         step = dt or candidate.step_for(tolerance)
@@ -134,7 +134,7 @@ def best_of(
     for hope in sorted(hopes, key=rank):
         if rank(hope)[-1] <= most_seconds and all(rank(hope) < rank(other) for other in found):
             try:
-                found.append(hope.measured(tolerance, rates, threads))
+                found.append(hope.measured(tolerance, rates, usual_points, threads))
             except InputError as refusal:
                 refusals.append(refusal)
     if refusals and not found and most_seconds == np.inf:
@@ -143,12 +143,13 @@ def best_of(
     return best if best and rank(best)[-1] <= most_seconds else None
 
 
-def _rough_rates(plan: Plan) -> Rates:
-    """Only the first pilot's step rests on them, so no density is integrated for them."""
+def _first_look(plan: Plan) -> tuple[Rates, Array]:
+    """With some usual states. Only the first pilot rests on them, so no density is integrated."""
     account = plan.account
     if account.dim <= _LARGEST_STUDIED_DIM:
-        with suppress(Exception), np.errstate(all="ignore"):  # The run may never go where it looks.
+        # The run may never go where this looks.
+        with suppress(DiffusionsError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             y = attrs.evolve(account, integrates=False).typical_points[:500]
             if 0 < (rates := Rates.of(account, y, has_mirrors=False)).fastest < np.inf:
-                return rates
-    return Rates(*[8 / plan.t_end] * 3)
+                return rates, y
+    return Rates(*[8 / plan.t_end] * 3), account.samples

@@ -14,15 +14,17 @@ from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording
 from diffusions.locks import cached_property
+from diffusions.recent import Recent
 from diffusions.results.run import Run
 
 # The same for every run, so that the pick does not depend on the run's own seed.
 _SEED = 20130
-_RECORDS = 12
+_RECORDS = 8
 # Where a few particles make up a whole variance, more noise than this says nothing of the bias.
 _MOST_NOISE = 0.1
 # A coordinate that spreads by less than this share of its way is taken to have no noise.
 _NO_SPREAD = 1e-7
+_twins = Recent[tuple[Method, Kernel]]()
 
 
 @attrs.frozen
@@ -35,6 +37,8 @@ class Gap:
     slowed: float
     pieces: float
     """Of a step of the finer run."""
+    scale: Array
+    """Of each mean and standard deviation."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -56,54 +60,80 @@ class Pilot:
 
     def gap(self, dt: float, steps: int) -> Gap:
         """Over these steps, and on to t_end if it is then still growing."""
-        marks = np.append(np.geomspace(1, steps, _RECORDS), np.linspace(0, steps, 5))
-        times = dt * np.unique(np.rint(marks))
-        if self.is_coupled:
-            run = self._run(np.hstack([self.start] * 2), dt, times, _SEED)
-            coarse, fine = np.split(np.asarray(run.paths), 2, axis=-1)
-        else:
-            coarse = np.asarray(self._run(self.start, dt, times, _SEED).paths)
-            run = self._run(self.start, dt / 2, times, _SEED + 1)
-            fine = np.asarray(run.paths)
-        gaps, errors = _differences(coarse, fine)
+        times = dt * self._marks(dt, steps)
+        coarse, fine, run = self._both(dt, times)
+        scale = _scale(fine)
+        gaps, errors = (x / scale for x in _differences(coarse, fine))
         certain = np.maximum(gaps - 3 * errors, 0)
         size = np.minimum(gaps + 2 * errors, certain + _MOST_NOISE).max()
-        if certain[-1].max() > 1.5 * gaps[np.searchsorted(times, times[-1] / 2)].max():
-            size += certain[-1].max() * max(self.plan.t_end / times[-1] - 1, 0)
+        is_cut = self.plan.t_end > times[-1] + dt
+        if is_cut and certain[-1].max() > 1.5 * gaps[np.searchsorted(times, times[-1] / 2)].max():
+            size += certain[-1].max() * (self.plan.t_end / times[-1] - 1)
         taken = run.particles * run.steps
         pieces = run.counts.get("pieces", taken) / taken
-        return Gap(float(size), run.boundary_events / taken, run.slowed, pieces)
+        return Gap(float(size), run.boundary_events / taken, run.slowed, pieces, scale)
+
+    def clear_gap(self, dt: float, time: float, scale: Array) -> float:
+        """At one time, or 0 if chance could have made it."""
+        gaps, errors = _differences(*self._both(dt, np.array([time]))[:2])
+        return float(np.max(gaps / scale, initial=0, where=gaps > 3.5 * errors))
+
+    def _marks(self, dt: float, steps: int) -> Array:
+        """The numbers of the steps nearest to some of the run's records, early ones above all."""
+        times = self.plan.grid.times
+        near = np.rint(np.append(times[times > 0], self.plan.t_end) / dt)
+        cut = [steps // 2, steps] if near[-1] > steps else []
+        near = np.unique(np.append(np.clip(near, 1, steps), cut))
+        some = np.append(np.geomspace(1, len(near), _RECORDS), np.linspace(1, len(near), 4))
+        return near[np.unique(np.rint(some)).astype(int) - 1]
+
+    def _both(self, dt: float, times: Array) -> tuple[Array, Array, Run]:
+        """The states (times, K, particles) at dt and at dt / 2, and the run that has the latter."""
+        if self.is_coupled:
+            run = self._run(np.hstack([self.start] * 2), dt, times, _SEED)
+            paths = np.split(np.asarray(run.paths), 2, axis=-1)
+        else:
+            run = self._run(self.start, dt / 2, times, _SEED + 1)
+            paths = [np.asarray(r.paths) for r in (self._run(self.start, dt, times, _SEED), run)]
+        # From the first state on, so that a coordinate that never moves has no rounding.
+        coarse, fine = (
+            np.subtract(y.swapaxes(1, 2), self.start[0, :, None], order="C") for y in paths
+        )
+        return coarse, fine, run
 
     def _run(self, start: Array, dt: float, times: Array, seed: int) -> Run:
-        plan = Plan.of(self._method, start, t_end=times[-1], dt=dt, save_at=times)
+        method, kernel = self._machinery
+        plan = Plan.of(method, start, t_end=times[-1], dt=dt, save_at=times)
         plan = attrs.evolve(plan, recording=Recording(range(len(times)), final=False))
-        return execute(plan, self._kernel, seed, threads=self.threads)
-
-    @property
-    def _rule(self) -> str:
-        return "clip" if self.plan.boundary == "raise" else self.plan.boundary
+        return execute(plan, kernel, seed, threads=self.threads)
 
     @cached_property
-    def _method(self) -> Method:
-        return with_twins(self.plan.method, self._rule) if self.is_coupled else self.plan.method
+    def _machinery(self) -> tuple[Method, Kernel]:
+        plan, rule = self.plan, self.plan.boundary.replace("raise", "clip")
 
-    @cached_property
-    def _kernel(self) -> Kernel:
-        particles = len(self.start) if self.is_coupled else self.plan.particles
-        plan = Plan.open_ended(self._method, particles, self._rule, self.plan.backend)
-        return kernel_for(plan, quietly=True)
+        def with_kernel(method: Method, particles: int) -> tuple[Method, Kernel]:
+            unplanned = Plan.open_ended(method, particles, rule, plan.backend)
+            return method, kernel_for(unplanned, quietly=True)
+
+        if not self.is_coupled:
+            return with_kernel(plan.method, plan.particles)
+        from diffusions.codegen.machine import host
+
+        key = plan.method.identity and (plan.method.identity, rule, host())
+        return _twins.get(key, lambda: with_kernel(with_twins(plan.method, rule), len(self.start)))
 
 
-def _differences(coarse: Array, fine: Array) -> tuple[Array, Array]:
+def _scale(y: Array) -> Array:
+    spread, way = y.std(axis=-1).max(axis=0), np.abs(y.mean(axis=-1)).max(axis=0)
+    scale = np.tile(np.where(spread > _NO_SPREAD * way, spread, way), 2)
+    return np.where(scale > 0, scale, np.inf)
+
+
+def _differences(a: Array, b: Array) -> tuple[Array, Array]:
     """Those of the means and standard deviations (times, 2 K), and their standard errors."""
-    # From the first state on, so that a coordinate that never moves has no rounding.
-    a, b = (np.ascontiguousarray((y - fine[0, 0]).swapaxes(1, 2)) for y in (coarse, fine))
-    root_n, shifts, means = a.shape[-1] ** 0.5, a - b, b.mean(axis=-1)
+    shifts = a - b
     a, b = ((y - y.mean(axis=-1, keepdims=True)) ** 2 for y in (a, b))
     sd_a, sd_b = np.sqrt(a.mean(axis=-1)), np.sqrt(b.mean(axis=-1))
-    spread, way = sd_b.max(axis=0), np.ptp(means, axis=0)
-    scale = np.tile(np.where(spread > _NO_SPREAD * way, spread, way), 2)
-    scale[scale == 0] = np.inf
     gaps = np.hstack([shifts.mean(axis=-1), sd_a - sd_b])
     errors = np.hstack([shifts.std(axis=-1), (a - b).std(axis=-1) / (sd_a + sd_b + 1e-300)])
-    return np.abs(gaps) / scale, errors / root_n / scale
+    return np.abs(gaps), errors / a.shape[-1] ** 0.5

@@ -1,0 +1,262 @@
+"""The time to a given accuracy: a whole call of ours, against peers that are told their best step.
+
+The error is that of `tolerance`, over the same recorded times for all. The reference is the exact
+moments where the equations close, and else a run of `bounded` with a very short step.
+"""
+
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+
+import attrs
+import numba
+import numpy as np
+
+import diffusions as df
+from benchmarks.numba_peer import TILE, jit
+from benchmarks.speed import PAPER, race
+
+PARTICLES, RECORDS, TOLERANCES = 200_000, 10, (1e-2, 1e-3)
+# A search for a peer's step gives up at about a minute for each try.
+MOST_WORK = 2e10
+inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
+
+
+@attrs.frozen(eq=False)
+class Case:
+    process: df.Diffusion
+    start: list
+    t_end: float
+    terms: object
+    """From y1 and y2: the two drifts and the two variances. At K = 1 the second ones are idle."""
+
+    @property
+    def times(self):
+        return np.linspace(0, self.t_end, RECORDS + 1)[1:]
+
+
+def paper(y1, y2):
+    rest, U = 1 - y1 - y2, 1 / (1 - y1 + 1e-8)
+    a1 = U * (rest / 32 - 3 * y1 / 160 - y1 * rest * U / 160)
+    return a1, 0.3 * rest - 0.45 * y2, y1 * rest * U / 80, 0.3 * y2 * rest
+
+
+def selected(y, _):
+    return 0.5 - 0.875 * y + 5 * y * (1 - y), 0.0, y * (1 - y), 0.0
+
+
+def sparse(y1, y2):
+    rest = 1 - y1 - y2
+    return 0.15 * rest - 0.2 * y1, 0.25 * rest - 0.2 * y2, y1 * rest, y2 * rest
+
+
+CASES = {
+    "the paper's second case": Case(PAPER, [0, 0], 50, paper),
+    "Wright-Fisher with selection": Case(
+        df.create("wright-fisher", omega=[1, 0.75], selection=[10, 0]), [0.3], 2, selected
+    ),
+    "Dirichlet (0.3, 0.5, 0.4)": Case(
+        df.create("dirichlet", omega=[0.3, 0.5, 0.4]), [0.3, 0.3], 5, sparse
+    ),
+}
+
+
+@inlined
+def inside(y1, y2):
+    y1, y2 = max(y1, 0.0), max(y2, 0.0)
+    scale = 1 / max(y1 + y2, 1.0)
+    return y1 * scale, y2 * scale
+
+
+@cache
+def numba_loop(case, is_trapezoidal):
+    terms, K = inlined(case.terms), case.process.dim
+
+    @jit
+    def advance(start, particles, steps, dt, rng):
+        sums, y = np.zeros((2, RECORDS, 2)), np.empty((2, TILE))
+        z, h = np.zeros((2, 2, TILE)), dt / 2 if is_trapezoidal else dt
+        for _ in range(particles // TILE):
+            y[0], y[1] = start[0], start[1]
+            for record in range(RECORDS):
+                for _ in range(steps):
+                    for half in range(1 + is_trapezoidal):
+                        for i in range(K):
+                            for n in range(TILE):
+                                z[half, i, n] = rng.standard_normal()
+                    for n in range(TILE):
+                        a1, a2, B1, B2 = terms(y[0, n], y[1, n])
+                        y1 = y[0, n] + a1 * h + np.sqrt(max(B1 * h, 0.0)) * z[0, 0, n]
+                        y2 = y[1, n] + a2 * h + np.sqrt(max(B2 * h, 0.0)) * z[0, 1, n]
+                        if is_trapezoidal:
+                            x1, x2 = inside(y1, y2)
+                            c1, c2, D1, D2 = terms(x1, x2)
+                            y1 += (2 * c1 - a1) * h + np.sqrt(max((2 * D1 - B1) * h, 0.0)) * z[
+                                1, 0, n
+                            ]
+                            y2 += (2 * c2 - a2) * h + np.sqrt(max((2 * D2 - B2) * h, 0.0)) * z[
+                                1, 1, n
+                            ]
+                        y[0, n], y[1, n] = inside(y1, y2)
+                for i in range(K):
+                    sums[0, record, i] += y[i].sum()
+                    sums[1, record, i] += (y[i] * y[i]).sum()
+        return sums / (particles // TILE * TILE)
+
+    def run(particles, steps):
+        threads, dt = os.cpu_count(), case.t_end / RECORDS / steps
+        start = np.array([*case.start, 0][:2], dtype=float)
+
+        def work(seed):
+            rng = np.random.Generator(np.random.SFC64(seed))
+            return advance(start, particles // threads, steps, dt, rng)
+
+        with ThreadPoolExecutor(threads) as pool:
+            mean, square = np.mean(list(pool.map(work, range(threads))), axis=0)[..., :K]
+        return np.array([mean, np.sqrt(square - mean**2)])
+
+    return run
+
+
+@cache
+def diffrax_solver(case, name):
+    """Euler and ItoMilstein are its solvers for Ito's equations. Those of higher order need
+    Stratonovich's form, and have weak order 1 too unless the noise is additive.
+    """
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+    import lineax
+
+    jax.config.update("jax_enable_x64", True)
+    K = case.process.dim
+
+    def held(y):
+        y = jnp.maximum(y, 0)
+        return y / jnp.maximum(y.sum(axis=0), 1)
+
+    def terms(y):
+        y = held(y)
+        found = case.terms(y[0], y[-1])
+        return jnp.stack(found[:K]), jnp.sqrt(jnp.maximum(jnp.stack(found[2 : 2 + K]), 1e-12))
+
+    def drift(t, y, _):
+        if name == "Euler":
+            return terms(y)[0]
+        units = jnp.eye(K)[:, :, None] * jnp.ones_like(y)
+        slopes = [jax.jvp(lambda y: terms(y)[1][i] ** 2, [y], [units[i]])[1] for i in range(K)]  # noqa: B023
+        return terms(y)[0] - jnp.stack(slopes) / 4
+
+    @partial(jax.jit, static_argnums=0)
+    def solve(particles, dt, key):
+        y0 = jnp.tile(jnp.array(case.start, dtype=float)[:, None], particles)
+        noise = diffrax.ControlTerm(
+            lambda t, y, _: lineax.DiagonalLinearOperator(terms(y)[1]),
+            diffrax.UnsafeBrownianPath(y0.shape, key),
+        )
+        moments = diffrax.SaveAt(
+            ts=case.times, fn=lambda t, y, _: jnp.stack([held(y).mean(-1), (held(y) ** 2).mean(-1)])
+        )
+        equation = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "saveat": moments}
+        return diffrax.diffeqsolve(
+            equation, getattr(diffrax, name)(), 0, case.t_end, dt, y0, **options
+        ).ys
+
+    def run(particles, steps):
+        dt, size = case.t_end / RECORDS / steps, min(particles, PARTICLES)
+        batches = [solve(size, dt, jax.random.key(i)) for i in range(particles // size)]
+        mean, square = np.mean(batches, axis=0).swapaxes(0, 1)
+        return np.array([mean, np.sqrt(square - mean**2)])
+
+    return run
+
+
+def ours(case, particles, **options):
+    options |= {"t_end": case.t_end, "save_at": case.times, "keep_final": False, "rng": 1}
+    return df.simulate(case.process, case.start, particles=particles, **options)
+
+
+def summary(moments):
+    return np.array([moments.mean, np.sqrt(np.einsum("tii->ti", moments.covariance))])
+
+
+@cache
+def reference(case):
+    try:
+        return summary(df.moments_at(case.process, case.start, case.times))
+    except df.InputError:
+        integrator, steps = ("trapezoidal", 500) if case.process is PAPER else ("bounded", 80)
+        return summary(ours(case, 2 * 10**7, integrator=integrator, dt=case.t_end / steps))
+
+
+def error_of(case, found):
+    return np.max(np.abs(found - reference(case)) / reference(case)[1].max(axis=0))
+
+
+def best_steps(case, run, cost):
+    """For each tolerance, the steps between two records, and whether that is extrapolated.
+
+    The error is measured while it stands well clear of the noise. Beyond that it is taken to go
+    on falling as it did over the last two halvings.
+    """
+    ladder, steps = [], 1
+    while not ladder or ladder[-1][1] > 0.004:
+        particles = 10 * PARTICLES if ladder and ladder[-1][1] < 0.06 else PARTICLES
+        if len(ladder) > 2 and particles * steps * RECORDS * cost > MOST_WORK:
+            break
+        ladder.append((steps, np.nan_to_num(error_of(case, run(particles, steps)), nan=1e9)))
+        steps *= 2
+    n, errors = np.log(ladder).T
+    order = max((errors[-3] - errors[-1]) / (n[-1] - n[-3]), 0.25)
+    found = {}
+    for tolerance in TOLERANCES:
+        lack = errors[-1] - np.log(tolerance)
+        first = np.argmax(errors <= np.log(tolerance))
+        around = slice(max(first - 1, 0), first + 1)
+        needed = (
+            n[-1] + lack / order
+            if lack > 0
+            else np.interp(-np.log(tolerance), -errors[around], n[around])
+        )
+        found[tolerance] = int(np.ceil(np.exp(needed) - 1e-9)), lack > 0
+    return found
+
+
+def seconds_of(run, steps):
+    """A run that would take long is timed at fewer steps, in proportion."""
+    timed = min(steps, 64)
+    return race([partial(run, PARTICLES, timed)], rounds=3)[0] * steps / timed
+
+
+def main(names):
+    for name, case in ((name, CASES[name]) for name in names):
+        peers = {
+            "numba Euler": (numba_loop(case, False), 5),
+            "numba trapezoidal": (numba_loop(case, True), 10),
+            **{f"diffrax {s}": (diffrax_solver(case, s), 60) for s in ("Euler", "Heun")},
+        }
+        steps = {peer: best_steps(case, *pair) for peer, pair in peers.items()}
+        for tolerance in TOLERANCES:
+            begun, run = time.perf_counter(), ours(case, PARTICLES, tolerance=tolerance)
+            first, setup = time.perf_counter() - begun, run.setup
+            again = ours(case, int(25 / tolerance**2), integrator=setup.integrator, dt=setup.dt)
+            (us,) = race([partial(ours, case, PARTICLES, tolerance=tolerance)])
+            print(
+                f"{name}, {tolerance:g}: ours {us:.3f} s (first call {first:.2f} s), {run.steps} "
+                f"steps of {setup.integrator}, error {error_of(case, summary(again)):.1g}"
+            )
+            for peer, (loop, _) in peers.items():
+                count, is_extrapolated = steps[peer][tolerance]
+                them = seconds_of(loop, count)
+                note = ", extrapolated" * bool(is_extrapolated)
+                print(
+                    f"  {peer:18}{them:9.3g} s, {them / us:7.3g} times ours, {count * RECORDS:,} steps{note}",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main([name for name in CASES if any(word in name for word in sys.argv[1:] or [""])])
