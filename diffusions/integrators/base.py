@@ -34,6 +34,11 @@ class Integrator(ABC):
 
     __slots__ = ()
 
+    @property
+    def _is_repaired_singly(self) -> bool:
+        """See `Boundary.singly`."""
+        return False
+
     @abstractmethod
     def order(self, process: Diffusion) -> Order:
         """The nominal order for this process."""

@@ -26,12 +26,15 @@ class Boundary:
     """The faces, numbered like the margins, on which a state stays. They never reflect."""
     repelling: tuple[int, ...] = ()
     """Those on which the drift is not finite, so that no state may be put there. They always do."""
+    singly: bool = False
+    """If so, what a coordinate of a simplex lacks is taken from the last part, with which alone a
+    diagonal noise trades. Else all parts give their share."""
 
     @classmethod
-    def of(cls, account: Account, rule: str) -> Self:
+    def of(cls, account: Account, rule: str, singly: bool = False) -> Self:
         if rule not in get_args(Rule):
             raise unknown("boundary rule", rule, get_args(Rule))
-        return cls(account.domain, cast(Rule, rule), account.absorbing, account.repelling)
+        return cls(account.domain, cast(Rule, rule), account.absorbing, account.repelling, singly)
 
     def is_off_absorbing(self, y: Array) -> Array:
         """1 or 0 for each face that absorbs: (..., faces)."""
@@ -82,7 +85,7 @@ class Boundary:
             if isinstance(factor, Box):
                 found.append((own, _OfBox(absorbs, reflects, factor)))
             else:
-                found.append((own, _OfSimplex(absorbs, reflects, factor)))
+                found.append((own, _OfSimplex(absorbs, reflects, factor, self.singly)))
         return found
 
     def _joined(self, function: Callable[..., Array], *arrays: Array) -> Array:
@@ -143,6 +146,7 @@ class _OfBox(_Walls):
 @attrs.frozen(eq=False)
 class _OfSimplex(_Walls):
     simplex: Simplex
+    singly: bool
 
     def hold(self, before: Array, after: Array) -> Array:
         stuck = (self.simplex.margins(before) <= 0) & self.absorbs
@@ -159,6 +163,8 @@ class _OfSimplex(_Walls):
         return bool(y.min() >= 0 and reduce(np.add, y.T).max() <= 1)
 
     def repair(self, y: Array) -> Array:
+        if self.singly:
+            y = np.where(self.reflects[:-1], np.abs(y), np.maximum(y, 0))
         parts = self.simplex.margins(y)
         parts = np.where(self.reflects, np.abs(parts), np.maximum(parts, 0))
         parts[..., -1] = np.where(parts[..., -1] > self._doubt, parts[..., -1], 0)

@@ -24,6 +24,7 @@ class Trapezoidal(GaussianScheme):
     """Weak order 2 for a diagonal B, from two readings of the hooks and no derivative."""
 
     substeps = 2
+    _is_repaired_singly = True
 
     def step(self, process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
         return self.stepper(process)(y, dt, dW)

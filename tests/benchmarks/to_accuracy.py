@@ -19,8 +19,10 @@ from benchmarks.numba_peer import TILE, jit
 from benchmarks.speed import PAPER, race
 
 PARTICLES, RECORDS, TOLERANCES = 200_000, 10, (1e-2, 1e-3)
-# A search for a peer's step gives up at about a minute for each try.
+# Nanoseconds: the search for a peer's step makes no longer try.
 MOST_WORK = 2e10
+SOLVERS = {"Euler": 50, "Heun": 200}
+"""With about the nanoseconds of a particle's step."""
 inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
 
 
@@ -115,15 +117,15 @@ def numba_loop(case, is_trapezoidal):
 
         with ThreadPoolExecutor(threads) as pool:
             mean, square = np.mean(list(pool.map(work, range(threads))), axis=0)[..., :K]
-        return np.array([mean, np.sqrt(square - mean**2)])
+        return np.array([mean, np.sqrt(np.abs(square - mean**2))])
 
     return run
 
 
 @cache
 def diffrax_solver(case, name):
-    """Euler and ItoMilstein are its solvers for Ito's equations. Those of higher order need
-    Stratonovich's form, and have weak order 1 too unless the noise is additive.
+    """Euler is its solver for Ito's equations. Heun takes Stratonovich's form. Its solvers of
+    higher order have weak order 1 too, unless the noise is additive.
     """
     import diffrax
     import jax
@@ -188,7 +190,7 @@ def reference(case):
     try:
         return summary(df.moments_at(case.process, case.start, case.times))
     except df.InputError:
-        integrator, steps = ("trapezoidal", 500) if case.process is PAPER else ("bounded", 80)
+        integrator, steps = ("trapezoidal", 1000) if case.process is PAPER else ("bounded", 60)
         return summary(ours(case, 2 * 10**7, integrator=integrator, dt=case.t_end / steps))
 
 
@@ -203,8 +205,9 @@ def best_steps(case, run, cost):
     on falling as it did over the last two halvings.
     """
     ladder, steps = [], 1
-    while not ladder or ladder[-1][1] > 0.004:
-        particles = 10 * PARTICLES if ladder and ladder[-1][1] < 0.06 else PARTICLES
+    while len(ladder) < 3 or ladder[-1][1] > (0.004 if cost < SOLVERS["Euler"] else 0.02):
+        is_fine = ladder and ladder[-1][1] < 0.06 and cost < SOLVERS["Euler"]
+        particles = 10 * PARTICLES if is_fine else PARTICLES
         if len(ladder) > 2 and particles * steps * RECORDS * cost > MOST_WORK:
             break
         ladder.append((steps, np.nan_to_num(error_of(case, run(particles, steps)), nan=1e9)))
@@ -225,18 +228,18 @@ def best_steps(case, run, cost):
     return found
 
 
-def seconds_of(run, steps):
+def seconds_of(run, cost, steps):
     """A run that would take long is timed at fewer steps, in proportion."""
-    timed = min(steps, 64)
+    timed = min(steps, 50 if cost < SOLVERS["Euler"] else 5)
     return race([partial(run, PARTICLES, timed)], rounds=3)[0] * steps / timed
 
 
 def main(names):
     for name, case in ((name, CASES[name]) for name in names):
         peers = {
-            "numba Euler": (numba_loop(case, False), 5),
-            "numba trapezoidal": (numba_loop(case, True), 10),
-            **{f"diffrax {s}": (diffrax_solver(case, s), 60) for s in ("Euler", "Heun")},
+            "numba Euler": (numba_loop(case, False), 10),
+            "numba trapezoidal": (numba_loop(case, True), 25),
+            **{f"diffrax {s}": (diffrax_solver(case, s), ns) for s, ns in SOLVERS.items()},
         }
         steps = {peer: best_steps(case, *pair) for peer, pair in peers.items()}
         for tolerance in TOLERANCES:
@@ -248,14 +251,12 @@ def main(names):
                 f"{name}, {tolerance:g}: ours {us:.3f} s (first call {first:.2f} s), {run.steps} "
                 f"steps of {setup.integrator}, error {error_of(case, summary(again)):.1g}"
             )
-            for peer, (loop, _) in peers.items():
+            for peer, (loop, cost) in peers.items():
                 count, is_extrapolated = steps[peer][tolerance]
-                them = seconds_of(loop, count)
+                them = seconds_of(loop, cost, count)
                 note = ", extrapolated" * bool(is_extrapolated)
-                print(
-                    f"  {peer:18}{them:9.3g} s, {them / us:7.3g} times ours, {count * RECORDS:,} steps{note}",
-                    flush=True,
-                )
+                ratio, taken = f"{them / us:7.3g} times ours", f"{count * RECORDS:,} steps{note}"
+                print(f"  {peer:18}{them:9.3g} s, {ratio}, {taken}", flush=True)
 
 
 if __name__ == "__main__":

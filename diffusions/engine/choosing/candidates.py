@@ -79,6 +79,8 @@ class Candidate:
         if self.method.is_exact or not self.method.needs_dt:
             return self
         pilot, dt = self._pilot(tolerance, threads), self.step
+        if pilot.is_coupled and self.order == 2:
+            dt /= 2  # Twins show a small gap too, which is nearer to a power of the step.
         if self.method.takes_pieces and self.method.sweeps.is_stiff:
             # A longer step would only be cut into the same pieces as its halves.
             with np.errstate(all="ignore"):

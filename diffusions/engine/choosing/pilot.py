@@ -85,7 +85,7 @@ class Pilot:
         cut = [steps // 2, steps] if near[-1] > steps else []
         near = np.unique(np.append(np.clip(near, 1, steps), cut))
         some = np.append(np.geomspace(1, len(near), _RECORDS), np.linspace(1, len(near), 4))
-        return near[np.unique(np.rint(some)).astype(int) - 1]
+        return np.asarray(near[np.unique(np.rint(some)).astype(int) - 1])
 
     def _both(self, dt: float, times: Array) -> tuple[Array, Array, Run]:
         """The states (times, K, particles) at dt and at dt / 2, and the run that has the latter."""

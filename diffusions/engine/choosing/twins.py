@@ -20,7 +20,7 @@ def with_twins(method: Method, rule: str) -> Method:
     """Its states are those of the coarse steps, and then those of the fine ones."""
     account = method.account
     pair = _Pair(account, Product(account.domain, account.domain), 2 * method.normals)
-    return Method(Account(pair), _CoarseAndFine(method, Boundary.of(account, rule)))
+    return Method(Account(pair), _CoarseAndFine(method, method.boundary(rule)))
 
 
 @attrs.frozen(eq=False)
@@ -49,6 +49,10 @@ class _Pair(Diffusion):
 class _CoarseAndFine(GaussianScheme):
     _method: Method
     _boundary: Boundary
+
+    @property
+    def _is_repaired_singly(self) -> bool:
+        return self._boundary.singly
 
     def step(self, process: Diffusion, y: Array, dt: float, dW: Array) -> Array:
         step, boundary, root_half = self._method.step, self._boundary, 0.5**0.5

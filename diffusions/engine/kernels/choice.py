@@ -5,7 +5,6 @@ from diffusions.engine.kernels.numpy import SamplerKernel, SchemeKernel
 from diffusions.engine.kernels.pieces import PieceKernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, warn
-from diffusions.integrators.boundary import Boundary
 from diffusions.recent import Recent
 from diffusions.registry import name_of
 from diffusions.symbolic.graph import Untraceable
@@ -37,7 +36,7 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
 
 
 def _on_numpy(plan: Plan) -> Kernel:
-    method, boundary = plan.method, Boundary.of(plan.account, plan.boundary)
+    method, boundary = plan.method, plan.method.boundary(plan.boundary)
     if method.takes_pieces:
         return PieceKernel(method.sweeps, boundary)
     return (SamplerKernel if method.is_sampler else SchemeKernel)(method, method.step, boundary)

@@ -10,6 +10,7 @@ import attrs
 from diffusions.arguments import Array
 from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator, Order, Step, as_sampler, substeps_of
+from diffusions.integrators.boundary import Boundary
 from diffusions.integrators.bounded import Bounded, order_of_moves, sweeps_of, why_no_moves
 from diffusions.integrators.bounded.sweeps import Sweeps
 from diffusions.integrators.euler_maruyama import EulerMaruyama
@@ -58,6 +59,9 @@ class Method:
     @cached_property
     def sweeps(self) -> Sweeps:
         return sweeps_of(self.account)
+
+    def boundary(self, rule: str) -> Boundary:
+        return Boundary.of(self.account, rule, self.integrator._is_repaired_singly)
 
     @property
     def draws_with_numpy(self) -> bool:

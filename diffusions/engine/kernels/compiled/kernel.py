@@ -47,7 +47,7 @@ class CompiledKernel(Kernel):
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """The same steps as NumPy takes, or `Untraceable`."""
-        method, boundary = plan.method, Boundary.of(plan.account, plan.boundary)
+        method, boundary = plan.method, plan.method.boundary(plan.boundary)
         K, M = method.account.dim, method.normals
         constants: list[float] = []
         step = Program.of(trace(partial(_step, method, boundary), K, None, M), constants)

@@ -33,7 +33,7 @@ class CompiledPieceKernel(Kernel):
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """The same pieces as NumPy takes, or `Untraceable`."""
-        boundary, listing = Boundary.of(plan.account, plan.boundary), Listing()
+        boundary, listing = plan.method.boundary(plan.boundary), Listing()
         K, tallies, lanes = plan.account.dim, tally_count(boundary), 2 * machine.host().lanes
         y, sums, own = (listing.new(count) for count in (K, tallies, len(LANE_ROWS)))
         results = whole_piece(plan.method.sweeps, boundary, listing, y, sums, own[:1], own[1:2])
