@@ -13,7 +13,7 @@ from diffusions.theory.account import Account
 
 # A variance is off by twice as much as a standard deviation.
 _TOLERANCE = STEP_ALLOWANCE / 3
-_MOST_SECONDS = 6
+_MOST_SECONDS = 2
 
 
 def picked(
@@ -42,5 +42,4 @@ def picked(
         return methods[-1], given, None
     if given.dt is not None or best.method.is_exact:
         return best.method, given, None if given.dt else 0.0
-    dt = best.step_for(tolerance or _TOLERANCE)
-    return best.method, attrs.evolve(given, dt=dt), best.error_at(dt)
+    return best.method, attrs.evolve(given, dt=best.dt), best.error_at(best.dt)

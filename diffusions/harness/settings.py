@@ -7,14 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array, as_count, as_positive
+from diffusions.arguments import as_count, as_positive
 from diffusions.engine.choosing.pick import planned
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.start import Start
 from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator
-from diffusions.integrators.bounded.sweeps import pieces_in
 from diffusions.locks import cached_property
 from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
@@ -59,23 +58,19 @@ class Pace:
 
     def pieces(self, t_end: float, dt: float) -> float:
         """Of one particle's run."""
-        return t_end / dt * (pieces_in(dt, self._local_rates) if self.can_slow else 1)
+        y = self.method.account.typical_points[:500]
+        return t_end / dt * (self.method.sweeps.pieces_in(dt, y) if self.can_slow else 1)
 
     def affordable(self, t_end: float, dt: float, particles: int) -> float:
         """That step, or the shortest longer one at which so many particles keep to the budget."""
         dt = max(dt, t_end * particles / self.work)
         while self.pieces(t_end, dt) * particles > 1.001 * self.work and dt < t_end:
-            dt *= 1.2
+            dt *= 1.3
         return dt
 
     @property
     def _is_bounded(self) -> bool:
         return self.method.takes_pieces and self.method.order.weak == 2
-
-    @cached_property
-    def _local_rates(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self.method.sweeps.local_rates(self.method.account.typical_points)
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -9,7 +9,6 @@ import numpy as np
 from diffusions.arguments import Array
 from diffusions.engine.choosing.costs import is_compiled, setup_seconds, step_seconds
 from diffusions.engine.choosing.pilot import Gap, Pilot
-from diffusions.engine.planning.advice import NOTABLY_SLOWED
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, SimulationError
@@ -22,7 +21,19 @@ _AIM = 0.85
 _MOST_PILOTS = 8
 _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS, _FEWEST_PILOT_STEPS = 0.5, 5, 32
 _FEWEST_PARTICLES, _MOST_NUMBERS, _LARGEST_COUPLED_DIM = 4000, 200_000, 20
-_FEW_EVENTS = 1e-3
+_FEW_EVENTS, _MOST_SLOWED = 1e-3, 0.25
+
+
+@attrs.frozen(eq=False)
+class Search:
+    tolerance: float
+    gap: float
+    """The longest time between two records."""
+    rates: Rates
+    usual_points: Array
+    threads: int | None
+    most_seconds: float
+    """Of the run. No pilot is made for a longer one."""
 
 
 @attrs.frozen(eq=False)
@@ -31,27 +42,25 @@ class Candidate:
 
     plan: Plan
     """With any dt."""
-    gap: float
-    """The longest time between two records."""
+    search: Search
     step: float
     error: float
     order: float
-    pieces: float = 1
-    """Of a step of that length."""
+    is_measured: bool = False
     is_distorted: bool = False
     """Whether its steps cross a face that paths reach, so that no order can be relied on."""
 
     @classmethod
-    def at_best(cls, plan: Plan, gap: float, rates: Rates) -> Self:
+    def at_best(cls, plan: Plan, search: Search) -> Self:
         """Before any pilot: as good as such an integrator is likely to be."""
-        method = plan.method
+        method, rates = plan.method, search.rates
         if method.is_exact or not method.needs_dt:
-            return cls(plan, gap, gap, 0, 1)
+            return cls(plan, search, search.gap, 0, 1, is_measured=True)
         order = float(np.clip(method.order.weak, 0.5, 2))
         error = 0.2 if order < 2 else 0.01
         # The noise of a pilot hides a small error, so it takes the longest step that is telling.
         step = min((2 if method.takes_pieces and order == 2 else 1) / rates.fastest, plan.t_end / 4)
-        return cls(plan, gap, step, error * (step * rates.fastest) ** order, order)
+        return cls(plan, search, step, error * (step * rates.fastest) ** order, order)
 
     @property
     def method(self) -> Method:
@@ -60,32 +69,30 @@ class Candidate:
     def error_at(self, dt: float) -> float:
         return float(self.error * (dt / self.step) ** self.order)
 
-    def step_for(self, tolerance: float) -> float:
+    @property
+    def dt(self) -> float:
         """It divides the longest gap, and is no longer than any that was tried."""
-        aim = _AIM * tolerance
+        aim, gap = _AIM * self.search.tolerance, self.search.gap
         longest = self.step * (aim / max(self.error, aim)) ** (1 / self.order)
-        return float(self.gap / math.ceil(self.gap / longest * (1 - 1e-9)))
+        return float(gap / math.ceil(gap / longest * (1 - 1e-9)))
 
     def seconds(self, dt: float) -> float:
-        plan, pieces = self.plan, 1 + (self.pieces - 1) * dt / self.step
-        steps = max(plan.t_end / dt * pieces, len(plan.grid.times))
-        each = step_seconds(self.method, plan.backend)
+        """Of the run. Before a pilot is needed, stiffness is not looked for."""
+        plan, steps = self.plan, max(self.plan.t_end / dt, len(self.plan.grid.times))
+        each = (
+            self._step_seconds(dt) if self.is_measured else step_seconds(self.method, plan.backend)
+        )
         return plan.particles * steps * each + setup_seconds(self.method, plan.backend)
 
-    def measured(
-        self, tolerance: float, rates: Rates, usual_points: Array, threads: int | None
-    ) -> Self:
+    def measured(self) -> Self | None:
         """From pilots at ever shorter steps, until one has a small gap."""
-        if self.method.is_exact or not self.method.needs_dt:
+        if self.is_measured:
             return self
-        pilot, dt = self._pilot(tolerance, threads), self.step
-        if pilot.is_coupled and self.order == 2:
-            dt /= 2  # Twins show a small gap too, which is nearer to a power of the step.
-        if self.method.takes_pieces and self.method.sweeps.is_stiff:
-            # A longer step would only be cut into the same pieces as its halves.
-            with np.errstate(all="ignore"):
-                dt = min(dt, 1 / np.nanmedian(self.method.sweeps.local_rates(usual_points)))
+        self, pilot = attrs.evolve(self, is_measured=True), self._pilot()
+        dt = self._first_step(pilot)
         for tries_left in reversed(range(_MOST_PILOTS)):
+            if self.seconds(dt / (4 if self._is_stiff else 1)) > self.search.most_seconds:
+                return None
             try:
                 gap = pilot.gap(dt, self._pilot_steps(pilot, dt))
             except SimulationError:
@@ -94,23 +101,39 @@ class Candidate:
                     raise
                 pilot, dt = attrs.evolve(pilot, is_coupled=False), dt / 4
                 continue
-            if gap.size <= _LARGEST_GAP and gap.slowed <= NOTABLY_SLOWED:
-                return self._from(gap, dt, rates)._right_early_on(pilot, gap, tolerance)
+            if gap.size <= _LARGEST_GAP and gap.slowed <= _MOST_SLOWED:
+                return self._from(gap, dt)._right_early_on(pilot, gap)
             dt /= float(np.clip((2 * gap.size / _LARGEST_GAP) ** (1 / self.order), 2, 16))
-            dt /= 4 if gap.slowed > NOTABLY_SLOWED else 1
+            dt /= 4 if gap.slowed > _MOST_SLOWED else 1
         raise InputError(
             f"No step can be picked for {self.method.name}: down to dt = {dt:.2g}, halving it "
-            "still changes the result greatly. Give dt, and see whether the process is stiff or "
-            "its paths run away."
+            "still changes the result greatly, or much of the run must be slowed. Give dt. The "
+            "process may be very stiff, or its paths may run away."
         )
 
-    def _from(self, gap: Gap, dt: float, rates: Rates) -> Self:
-        account, order, is_distorted = self.method.account, self.order, False
+    @property
+    def _is_stiff(self) -> bool:
+        return self.method.takes_pieces and self.method.sweeps.is_stiff
+
+    def _step_seconds(self, dt: float) -> float:
+        pieces = self.method.sweeps.pieces_in(dt, self.search.usual_points) if self._is_stiff else 1
+        return pieces * step_seconds(self.method, self.plan.backend)
+
+    def _first_step(self, pilot: Pilot) -> float:
+        if self._is_stiff:  # A longer step would only be cut into the same pieces as its halves.
+            with np.errstate(all="ignore"):
+                usual = np.nanmedian(self.method.sweeps.local_rates(self.search.usual_points))
+            return float(min(self.step / 2, self.method.sweeps.coarse_step, 4 / usual))
+        # Twins show a small gap too, which is nearer to a power of the step.
+        return self.step / 2 if pilot.is_coupled and self.order == 2 else self.step
+
+    def _from(self, gap: Gap, dt: float) -> Self:
+        account, rates, order = self.method.account, self.search.rates, self.order
         # A threshold next to a face only guards it.
-        if not account.is_traced or any(
-            account.domain.margins(account.threshold_points).min(-1) > 1e-5
-        ):
+        has_threshold = any(account.domain.margins(account.threshold_points).min(-1) > 1e-5)
+        if has_threshold or gap.slowed or not account.is_traced:
             order = min(order, 1)
+        is_distorted = False
         if gap.boundary_share and not self.method.is_sampler:
             shape, is_stiff = _least_shape(self.method), rates.extreme > 10 * rates.fastest
             is_distorted = shape < 1 or self.plan.boundary == "raise"
@@ -118,47 +141,41 @@ class Candidate:
         if gap.boundary_share and account.leaks:
             is_clipped = self.plan.boundary != "reflect" and gap.boundary_share > _FEW_EVENTS
             order = min(order, 0.5 if is_clipped else 1)
-        return attrs.evolve(
-            self,
-            step=dt,
-            error=gap.size / (1 - 2**-order),
-            order=order,
-            pieces=2 * gap.pieces - 1,
-            is_distorted=is_distorted,
-        )
+        error = gap.size / (1 - 2**-order)
+        return attrs.evolve(self, step=dt, error=error, order=order, is_distorted=is_distorted)
 
-    def _right_early_on(self, pilot: Pilot, gap: Gap, tolerance: float) -> Self:
+    def _right_early_on(self, pilot: Pilot, gap: Gap) -> Self:
         """From a face, the first steps are of first order. The first record may come so soon
         that the pilot's steps passed over it.
         """
-        times, dt = self.plan.grid.times, self.step_for(tolerance)
+        times, dt = self.plan.grid.times, self.dt
         first = times[times > 0].min(initial=np.inf)
         if self.method.is_sampler or first > min(2 * self.step, _FEWEST_PILOT_STEPS * dt):
             return self
         error = 2 * pilot.clear_gap(min(dt, first), first, gap.scale)
         if error <= self.error_at(dt):
             return self
-        return attrs.evolve(
-            self, step=min(dt, first) if error > tolerance else dt, error=error, order=1
-        )
+        step = min(dt, first) if error > self.search.tolerance else dt
+        return attrs.evolve(self, step=step, error=error, order=1)
 
-    def _pilot(self, tolerance: float, threads: int | None) -> Pilot:
+    def _pilot(self) -> Pilot:
         """Twins take a compile of their own, which pays only in a run of some length."""
         plan, method, K = self.plan, self.method, self.plan.account.dim
-        is_long = self.seconds(self.step_for(tolerance / 4)) > 2 * setup_seconds(method, "auto")
+        tolerance, threads = self.search.tolerance, self.search.threads
+        is_long = self.seconds(self.dt / 2) > 2 * setup_seconds(method, "auto")
         can_couple = is_compiled(method, plan.backend) and K <= _LARGEST_COUPLED_DIM
         is_doubtful = not method.is_sampler and can_couple and _least_shape(method) < 1
         is_coupled = can_couple and is_long and not (method.is_sampler or is_doubtful)
         # More particles cost time, and less noise saves steps, unless the records set those.
         balanced = plan.particles / (24 if is_coupled else 8) * (0.01 / tolerance) ** 0.4
-        enough = (8 / tolerance * min(self.gap / self.step, 1) ** self.order) ** 2
+        enough = (8 / tolerance * min(self.search.gap / self.step, 1) ** self.order) ** 2
         count = max(0 if is_doubtful else min(balanced, enough), _FEWEST_PARTICLES)
         return Pilot.of(plan, int(max(min(count, _MOST_NUMBERS / K), 500)), is_coupled, threads)
 
     def _pilot_steps(self, pilot: Pilot, dt: float) -> int:
         """To t_end, unless that takes longer than the run itself would at this step."""
         seconds = np.clip(self.seconds(dt), _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS)
-        each = 3 * len(pilot.start) * step_seconds(self.method, self.plan.backend)
+        each = 3 * len(pilot.start) * self._step_seconds(dt)
         return min(math.ceil(self.plan.t_end / dt), max(int(seconds / each), _FEWEST_PILOT_STEPS))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_positive
-from diffusions.engine.choosing.candidates import Candidate
+from diffusions.engine.choosing.candidates import Candidate, Search
 from diffusions.engine.execution.checkpoints import picked_before
 from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
@@ -73,8 +73,8 @@ def planned(
         assert best is not None
         if dt is not None:
             return plan(best.method, dt)
-        method, error = best.method, best.error_at(best.step_for(wanted))
-        step = best.step_for(wanted) if method.needs_dt else None
+        method, error = best.method, best.error_at(best.dt)
+        step = best.dt if method.needs_dt else None
     return attrs.evolve(plan(method, step), tolerance=wanted, step_error=error)
 
 
@@ -121,20 +121,20 @@ def best_of(
     """
     draft = attrs.evolve(draft, grid=TimeGrid.build(draft.t_end, None, draft.save_at))
     gap = float(np.diff(draft.grid.times, prepend=0, append=draft.t_end).max())
-    gap, (rates, usual_points) = float(f"{gap:.12g}"), _first_look(draft)
+    search = Search(tolerance, float(f"{gap:.12g}"), *_first_look(draft), threads, most_seconds)
 
     def rank(candidate: Candidate) -> tuple[bool, float, float]:
-        step = dt or candidate.step_for(tolerance)
+        step = dt or candidate.dt
         excess = max(candidate.error_at(step), 1.001 * tolerance)
         return candidate.is_distorted, excess, candidate.seconds(step)
 
-    hopes = [Candidate.at_best(attrs.evolve(draft, method=m), gap, rates) for m in methods]
+    hopes = [Candidate.at_best(attrs.evolve(draft, method=m), search) for m in methods]
     found: list[Candidate] = []
     refusals: list[InputError] = []
     for hope in sorted(hopes, key=rank):
         if rank(hope)[-1] <= most_seconds and all(rank(hope) < rank(other) for other in found):
             try:
-                found.append(hope.measured(tolerance, rates, usual_points, threads))
+                found += filter(None, [hope.measured()])
             except InputError as refusal:
                 refusals.append(refusal)
     if refusals and not found and most_seconds == np.inf:

@@ -15,6 +15,7 @@ from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording
 from diffusions.locks import cached_property
 from diffusions.recent import Recent
+from diffusions.results.record import boundary_share
 from diffusions.results.run import Run
 
 # The same for every run, so that the pick does not depend on the run's own seed.
@@ -35,8 +36,6 @@ class Gap:
     """It is on the high side: two standard errors are added."""
     boundary_share: float
     slowed: float
-    pieces: float
-    """Of a step of the finer run."""
     scale: Array
     """Of each mean and standard deviation."""
 
@@ -69,9 +68,7 @@ class Pilot:
         is_cut = self.plan.t_end > times[-1] + dt
         if is_cut and certain[-1].max() > 1.5 * gaps[np.searchsorted(times, times[-1] / 2)].max():
             size += certain[-1].max() * (self.plan.t_end / times[-1] - 1)
-        taken = run.particles * run.steps
-        pieces = run.counts.get("pieces", taken) / taken
-        return Gap(float(size), run.boundary_events / taken, run.slowed, pieces, scale)
+        return Gap(float(size), boundary_share(run), run.slowed, scale)
 
     def clear_gap(self, dt: float, time: float, scale: Array) -> float:
         """At one time, or 0 if chance could have made it."""

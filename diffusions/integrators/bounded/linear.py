@@ -49,7 +49,7 @@ class Linear(Move):
         return terms
 
     def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
-        fits = [run(_FIT[p > 0], own, dt) for _, p, own in self._sides(terms)]
+        fits = [run(_FIT[p > 0], own, dt[:1]) for _, p, own in self._sides(terms)]
         return [c for coefficients, _ in fits for c in coefficients], fits[0][1]
 
     def extrapolate(

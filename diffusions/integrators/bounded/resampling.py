@@ -33,9 +33,6 @@ from diffusions.integrators.bounded.moves import (
 from diffusions.integrators.stages import Columns, Runner, total
 from diffusions.theory.account import Account
 
-# In the local rate, the weight of the change of kappa beside that of the drift.
-_WEIGHT_OF_SPEED = 4
-
 
 @attrs.frozen(eq=False)
 class _Resampling(Move):
@@ -107,7 +104,7 @@ def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) 
     g = speed[1] * both * slowness
     T = pull * g - 2 * drift[1]
     theta = T * slowness
-    square = theta * theta + _WEIGHT_OF_SPEED**2 * g * g + 1
+    square = theta * theta + dt[1] * g * g + 1
     rate = kappa * np.sqrt(square) / 2
     if len(drift) == 2:
         return [[kappa, *_inflows(x, [pull, -pull], T)], unslowed(rate)]
@@ -115,7 +112,7 @@ def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) 
     # Each d is a derivative along x.
     dg = speed[2] * both * both * slowness - g * g
     d_theta = (2 * drift[1] * g + pull * dg - 2 * drift[2] * both) * slowness - theta * g
-    d_log_rate = g + (theta * d_theta + _WEIGHT_OF_SPEED**2 * g * dg) / square
+    d_log_rate = g + (theta * d_theta + dt[1] * g * dg) / square
     # phi is 1 up to half of the highest rate, and then phi times the rate bends toward that.
     room = np.minimum(MOST_PIECES * LONGEST_PIECE / (rate * dt[0]), 2)
     phi, d_log_phi = room * (1 - room / 4), (room / 2 - 1) / (1 - room / 4) * d_log_rate

@@ -21,12 +21,16 @@ from diffusions.model.points import from_margins, just_inside, widths
 from diffusions.theory.account import Account
 from diffusions.theory.calculus import own_slopes
 from diffusions.theory.noise import NoiseForm
+from diffusions.theory.rates import rounded
 
 # The hooks are read this far from a bound of 0 and from any other, where the derivatives of their
 # ratios are not yet lost to rounding.
 _CLEARANCE = (1e-12, 1e-7)
 # A process is stiff if its local rate is anywhere this many times its median.
 _STIFF = 30
+# Paths pass through ever faster regions, so the errors of their pieces would not fall with dt by
+# themselves. A change of the noise weighs this much in the local rate, and more at a short step.
+_WEIGHT = 16
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -34,6 +38,8 @@ class Sweeps:
     account: Account
     moves: list[Move]
     is_stiff: bool
+    coarse_step: float = 0
+    """Below this, a stiff process's pieces shrink like the root of dt."""
 
     @classmethod
     def of(cls, account: Account, moves: list[Move]) -> Self:
@@ -45,17 +51,28 @@ class Sweeps:
             rates = even.local_rates(account.test_points)
         rates = rates[np.isfinite(rates)]
         is_stiff = rates.size and rates.max() > _STIFF * np.median(rates)
-        return cls(account, moves, is_stiff=True) if is_stiff else even
+        if not is_stiff:
+            return even
+        return cls(account, moves, True, rounded(2 / np.quantile(rates[rates > 0], 0.1)))
 
-    def local_rates(self, y: Array) -> Array:
+    def local_rates(self, y: Array, dt: float = np.inf) -> Array:
         """Of the fastest move at each state, if it is not slowed."""
         run, (margins,) = OnArrays(range, range), self._margins(columns_of(y))
-        fits = self._fits(run, margins, [np.full(len(y), 1e-100)])
+        fits = self._fits(run, margins, [1e-100, self._weighed([dt])[0][1]])
         return np.max([rate for _, (rate, _) in fits], axis=0)  # type: ignore[no-any-return]
+
+    def pieces_in(self, dt: float, y: Array) -> float:
+        """Of a step: the mean over these states."""
+        if not self.is_stiff:
+            return 1
+        with np.errstate(all="ignore"):
+            needed = np.ceil(np.nan_to_num(self.local_rates(y, dt)) * dt / LONGEST_PIECE)
+        return float(np.clip(needed, 1, MOST_PIECES).mean())
 
     def piece(self, run: Runner, y: Columns, left: Columns, dt: Columns) -> Sequence[Columns]:
         """The next state; and the piece's length, the time that is then left, and that slowed."""
         (start,) = run(self._margins, y, precision="strict")
+        (dt,) = run(self._weighed, dt)
         margins, first = list(start), self._fits(run, start, dt)
         paces = zip(*(pace for _, pace in first), strict=True) if self.is_stiff else ((), ())
         times, h = run(_timed, left, dt, *paces)
@@ -71,6 +88,9 @@ class Sweeps:
         for move, (before, _), (now, _) in [*zip(self.moves, first, second, strict=True)][::-1]:
             flow(move, move.extrapolate(run, before, now, _own(move, margins), h))
         return *run(self._state, margins, precision="strict"), times
+
+    def _weighed(self, dt: Columns) -> list[Columns]:
+        return [[dt[0], _WEIGHT**2 * np.maximum(self.coarse_step / dt[0], 1)]]
 
     def _fits(self, run: Runner, margins: Columns, dt: Columns) -> list[Sequence[Columns]]:
         terms = run(self._read, margins, precision="strict")
@@ -116,11 +136,6 @@ class Sweeps:
         spread = {i: s for move in self.moves for i, s in move.spread(margins, variances).items()}
         zero = np.zeros_like(drift[0])
         return from_columns([*drift, *(spread.get(i, zero) for i in range(account.dim))])
-
-
-def pieces_in(dt: float, rates: Array) -> float:
-    """Of a stiff process's step: the mean over states with these local rates."""
-    return float(np.clip(np.ceil(np.nan_to_num(rates) * dt / LONGEST_PIECE), 1, MOST_PIECES).mean())
 
 
 def _own(move: Move, margins: Columns) -> Columns:
