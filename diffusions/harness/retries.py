@@ -12,6 +12,9 @@ from diffusions.harness.runs.relaxation import longer_time
 from diffusions.harness.settings import MOST_STEPS, Settings
 from diffusions.theory.rates import rounded
 
+# Times the budget.
+_MORE_IF_SLOWED = 8
+
 
 def better_settings(
     evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome]
@@ -24,8 +27,10 @@ def better_settings(
     is_short = evidence.has_an_invariant and outcomes["relaxation"].verdict == "inconclusive"
     is_relaxing = is_off and evidence.is_relaxing
     if given.t_end is None and (is_short or is_relaxing):
-        is_free = dt is None or (pace.can_slow and given.dt is None)
-        most = np.inf if is_free else steps * (given.dt or pace.coarsest_step)
+        most = np.inf if dt is None else steps * (given.dt or pace.coarsest_step)
+        if dt is not None and evidence.was_slowed:  # A longer step would slow it the more.
+            most = _MORE_IF_SLOWED * steps / pace.pieces(1, dt)
+            given = attrs.evolve(given, dt=None if given.tolerance else dt)
         longer = rounded(min(longer_time(evidence), most))
         return attrs.evolve(given, t_end=longer) if longer > 1.3 * t_end else None
     may_be_bias = is_off and not is_relaxing and outcomes["generator"].verdict != "fail"

@@ -39,7 +39,7 @@ from diffusions.registry import AUTO, find_integrator, is_auto, name_of, paramet
 from diffusions.theory.account import Account
 
 # Its run has less bias to show, and is asked for to save time.
-_SHARE_FOR_AUTO = 1 / 3
+_SHARE_FOR_AUTO = 1 / 5
 _Sent: TypeAlias = tuple[str | Integrator | None, Settings, str, int]
 
 

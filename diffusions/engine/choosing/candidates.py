@@ -91,7 +91,7 @@ class Candidate:
         self, pilot = attrs.evolve(self, is_measured=True), self._pilot()
         dt = self._first_step(pilot)
         for tries_left in reversed(range(_MOST_PILOTS)):
-            if self.seconds(dt / (4 if self._is_stiff else 1)) > self.search.most_seconds:
+            if self.seconds(dt / (10 if self._is_stiff else 1)) > self.search.most_seconds:
                 return None
             try:
                 gap = pilot.gap(dt, self._pilot_steps(pilot, dt))

@@ -20,7 +20,8 @@ def check_relaxation(evidence: Evidence) -> Outcome:
 
 
 def longer(evidence: Evidence) -> str:
-    return f"Try t_end = {longer_time(evidence):g}."
+    step = f" with dt = {evidence.plan.dt:g}" if evidence.was_slowed else ""
+    return f"Try t_end = {longer_time(evidence):g}{step}."
 
 
 def longer_time(evidence: Evidence) -> float:
