@@ -14,6 +14,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import diffusions as df
+from diffusions.engine.choosing import pick
 from diffusions.engine.execution.driver import Driver
 from support import command, typical
 
@@ -44,6 +45,7 @@ def plain(run):
     [
         (ALLELES, EVERYTHING),
         (typical("generalized-dirichlet", 3), {"start": "invariant", "t_end": 0.01, "dt": 0.001}),
+        (typical("dirichlet", 2), {"start": [0.1, 0.2], "t_end": 1, "particles": 5}),
         (typical("beta", 1), {"start": [[0.1], [0.2]], "t_end": 1, "integrator": "exact"}),
         (
             typical("beta", 2),
@@ -161,6 +163,7 @@ def interrupted(monkeypatch, after, p, options):
         (typical("jacobi", 2), {"backend": "numpy"}),
         (typical("jacobi", 2), {"particles": 3}),
         (ALLELES, {"particles": 1100, "integrator": "bounded"}),
+        (typical("generalized-dirichlet", 2), {"particles": 1100, "integrator": "bounded"}),
     ],
 )
 def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch, p, change):
@@ -175,28 +178,42 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch, p, c
 
 SELECTED = df.create("wright-fisher", omega=[0, 1, 2], selection=[3, 0, 0])
 SAMPLED = EVERYTHING | {"integrator": "bounded"}
+PICKED = EVERYTHING | {"dt": None, "tolerance": 0.001}
 
 
-def test_a_samplers_checkpoint_of_format_1_resumes_and_says_that_it_has_no_versions(tmp_path):
-    shutil.copy(FORMATS / "checkpoint-1-bounded.npz", tmp_path / "c")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_the_first_order_bounded_resumes_and_says_so(tmp_path, version):
+    shutil.copy(FORMATS / f"checkpoint-{version}-bounded.npz", tmp_path / "c")
     with np.load(tmp_path / "c") as stored:
         paths_so_far = stored["paths"]
-    with pytest.warns(df.DiffusionsWarning, match="numpy unknown"):
+    with pytest.warns(df.DiffusionsWarning, match="bounded was of first order"):
         run = df.simulate(SELECTED, **SAMPLED, checkpoint=tmp_path / "c")
     assert 0 < len(paths_so_far) < len(run.paths)
     assert_array_equal(run.paths[: len(paths_so_far)], paths_so_far)
-    assert run.versions["numpy"] == ("unknown", np.__version__)
+    assert run.versions["bounded-diffusions"] == (("unknown", "0.2.0")[version - 1], df.__version__)
+
+
+def test_a_stored_checkpoint_keeps_the_integrator_and_the_step_that_were_picked(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(pick, "best_of", None)
+    shutil.copy(FORMATS / "checkpoint-3-picked.npz", tmp_path / "c")
+    resumed = df.simulate(SELECTED, **PICKED, checkpoint=tmp_path / "c")
+    run = df.load(FORMATS / "run-3-picked.nc")
+    assert (resumed.setup.dt, resumed.step_error) == (run.setup.dt, run.step_error)
+    assert 0 < run.step_error < PICKED["tolerance"]
+    assert_allclose(resumed.paths, run.paths, atol=1e-4)
 
 
 def test_a_sampler_resumed_under_another_numpy_says_so_and_records_both(tmp_path, monkeypatch):
     stored, now = SAMPLED | {"checkpoint": tmp_path / "c.npz"}, np.__version__
     with monkeypatch.context() as patch:
         patch.setattr(np, "__version__", "2.0.0")
-        interrupted(monkeypatch, 30, SELECTED, stored)
+        interrupted(monkeypatch, 30, ALLELES, stored)
     with pytest.warns(
         df.DiffusionsWarning, match=rf"numpy 2\.0\.0 \(now {now}\).*draws may differ"
     ):
-        df.simulate(SELECTED, **stored).save(tmp_path / "run.nc")
+        df.simulate(ALLELES, **stored).save(tmp_path / "run.nc")
     versions = df.load(tmp_path / "run.nc").versions
     assert (versions["numpy"], versions["bounded-diffusions"]) == (
         ("2.0.0", now),

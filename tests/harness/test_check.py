@@ -138,11 +138,31 @@ def test_particles_that_never_move_do_not_follow_the_hooks():
     assert finding(report, "relaxation").verdict == "inconclusive"
 
 
-def test_a_process_too_stiff_for_the_budget_is_inconclusive():
-    p = df.create("generalized-dirichlet", alpha=[15, 15, 15], beta=[2, 3, 10])
-    report = df.check(p, rng=1)
+STIFF = df.create("generalized-dirichlet", alpha=[15, 15], beta=[2, 10])
+
+
+def test_a_process_too_stiff_for_the_named_integrator_is_inconclusive(default_sizes):
+    report = df.check(STIFF, "euler-maruyama", rng=1)
     assert report.verdict == "inconclusive"
     assert "too stiff" in finding(report, "diagnosis").message
+
+
+def test_with_none_named_it_is_slowed_and_the_check_says_what_that_shows(default_sizes):
+    report = df.check(STIFF, particles=4000, t_end=1, rng=1)
+    assert (report.integrator, failed(report)) == ("bounded", [])
+    assert finding(report, "joint law").verdict == "pass"
+    assert finding(report, "generator").verdict == "skipped"
+    assert "does not show that it goes at their pace" in finding(report, "diagnosis").message
+
+
+def test_a_slowed_run_still_shows_a_wrong_drift(default_sizes):
+    wrong = Custom(
+        STIFF.domain, lambda y: 1.3 * STIFF.drift(y), STIFF.diffusion, STIFF.invariant_moments()
+    )
+    start = STIFF.invariant().rvs(2000, rng=0)
+    report = df.check(wrong, "bounded", start=start, t_end=1, dt=0.03, rng=1)
+    assert report.run.slowed > 0.1
+    assert "means" in failed(report)
 
 
 def test_where_nothing_exact_is_known_nothing_is_shown():

@@ -84,7 +84,7 @@ def test_the_generalized_dirichlet_goes_at_the_pace_of_a_very_fine_run(scale):
     assert_moments(y, fine.mean[-1], fine.covariance[-1], relative_bias=0.012 * (20 / scale) ** 0.5)
 
 
-@pytest.mark.filterwarnings("ignore:dt = .* is far too large")
+@pytest.mark.filterwarnings("ignore:dt = .* is far too large", "ignore:.*was slowed")
 @pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("dt", [1e-9, 0.01, 100])
 def test_it_stays_inside_from_any_start_at_any_step(kind, dt):

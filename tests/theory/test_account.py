@@ -79,7 +79,5 @@ def test_one_run_traces_each_hook_once_for_all_who_ask():
         traces.extend([y.shape] * (not isinstance(y, np.ndarray) and len(y) == 2))
         return 0.5 - y
 
-    df.simulate(
-        Custom(UNIT, drift, root), [0.5], t_end=0.1, dt=0.1, integrator="bounded", backend="numpy"
-    )
+    df.simulate(Custom(UNIT, drift, root), [0.5], t_end=0.1, dt=0.1, integrator="trapezoidal")
     assert len(traces) == 1

@@ -33,6 +33,8 @@ from diffusions.integrators.bounded.moves import (
 from diffusions.integrators.stages import Columns, Runner, total
 from diffusions.theory.account import Account
 
+_OF_SHAPES = 1 / 20
+
 
 @attrs.frozen(eq=False)
 class _Resampling(Move):
@@ -104,7 +106,9 @@ def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) 
     g = speed[1] * both * slowness
     T = pull * g - 2 * drift[1]
     theta = T * slowness
-    square = theta * theta + dt[1] * g * g + 1
+    # Where kappa changes, large shapes make the invariant the more sensitive to a piece's error.
+    evenness = 1 / (1 + g * g)
+    square = 1 + theta * theta + dt[1] * g * g * (1 + _OF_SHAPES * theta * theta * evenness)
     rate = kappa * np.sqrt(square) / 2
     if len(drift) == 2:
         return [[kappa, *_inflows(x, [pull, -pull], T)], unslowed(rate)]
@@ -112,7 +116,9 @@ def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) 
     # Each d is a derivative along x.
     dg = speed[2] * both * both * slowness - g * g
     d_theta = (2 * drift[1] * g + pull * dg - 2 * drift[2] * both) * slowness - theta * g
-    d_log_rate = g + (theta * d_theta + dt[1] * g * dg) / square
+    of_theta = 1 + dt[1] * _OF_SHAPES * g * g * evenness
+    of_g = dt[1] * (1 + _OF_SHAPES * (theta * evenness) ** 2)
+    d_log_rate = g + (of_theta * theta * d_theta + of_g * g * dg) / square
     # phi is 1 up to half of the highest rate, and then phi times the rate bends toward that.
     room = np.minimum(MOST_PIECES * LONGEST_PIECE / (rate * dt[0]), 2)
     phi, d_log_phi = room * (1 - room / 4), (room / 2 - 1) / (1 - room / 4) * d_log_rate

@@ -1,0 +1,105 @@
+"""Runs whose integrator and step are picked."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import diffusions as df
+from support import Custom, assert_mean, command, long_and_quick, paper_case, strict, typical
+from validation import tolerances
+
+PAPER = paper_case(-1 / 80)
+SPARSE = df.create("dirichlet", omega=[0.3, 0.5, 0.4])
+UNIT = df.Box([0], [1])
+
+
+@pytest.mark.parametrize(
+    ("p", "options", "integrator"),
+    [
+        (PAPER, {"t_end": 50}, "trapezoidal"),
+        (SPARSE, {"t_end": 5}, "bounded"),
+        (typical("wright-fisher", 2), {"t_end": 0.1}, "euler-maruyama"),
+        (typical("wright-fisher", 2), {"t_end": 50, "save_at": [50]}, "exact"),
+        (PAPER, {"t_end": 5, "integrator": "milstein-diagonal"}, "milstein-diagonal"),
+    ],
+)
+def test_what_it_picked_repeats_the_run(p, options, integrator):
+    run = df.simulate(p, [0.2, 0.2], rng=1, **options)
+    assert run.setup.integrator == integrator
+    assert 0 <= run.step_error <= 0.01
+    picked = {"integrator": run.setup.integrator, "dt": run.setup.dt}
+    again = df.simulate(p, [0.2, 0.2], rng=1, threads=1, **options | picked)
+    assert_array_equal(again.final, run.final)
+    assert_array_equal(again.times, run.times)
+    assert again.step_error == (0 if integrator == "exact" else None)
+
+
+def test_with_dt_alone_it_is_euler_maruyama_and_auto_picks_the_integrator():
+    options = {"t_end": 1, "dt": 0.1, "particles": 100, "rng": 1}
+    assert df.simulate(PAPER, [0.3, 0.3], **options).setup.integrator == "euler-maruyama"
+    setup = df.simulate(SPARSE, [0.3, 0.3], integrator="auto", **options).setup
+    assert (setup.integrator, setup.dt) == ("bounded", 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::diffusions.DiffusionsWarning")
+@pytest.mark.parametrize("number", long_and_quick([17, 26, 87], [7, 10, 12, 72]))
+def test_the_true_bias_is_within_the_tolerance(number):
+    """A slice of the long study. Its noise is an eighth of the tolerance: this allows four times that."""
+    case = tolerances.built_in(number)
+    assert case.measure()[1] < 1.5 * case.tolerance
+
+
+def test_a_start_next_to_an_absorbing_face_gives_the_chance_of_fixation():
+    p, start, s = df.create("wright-fisher", omega=[0, 0], selection=[20, 0]), 0.001, 20
+    run = df.simulate(p, [start], t_end=2, particles=40_000, rng=1)
+    assert run.setup.integrator == "bounded"
+    assert_mean(run.final > 0.5, np.expm1(-s * start) / np.expm1(-s))
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_with_no_noise_the_tolerance_is_a_share_of_the_way(tolerance):
+    p = Custom(UNIT, lambda y: -y, np.zeros_like)
+    run = df.simulate(p, [1], t_end=4, save_at=[1, 2, 4], particles=1, tolerance=tolerance)
+    error = np.abs(run.mean[:, 0] - np.exp(-run.times)).max()
+    assert tolerance / 10 < error < tolerance
+
+
+def test_hooks_that_cannot_be_traced_get_a_step_too():
+    p = typical("beta", 1)
+    with pytest.warns(df.DiffusionsWarning, match="cannot be compiled"):
+        run = df.simulate(strict(p), [0.1], t_end=0.5, save_at=[0.5], keep_paths=True, rng=1)
+    exact = df.moments_at(p, [0.1], [0.5])
+    assert_mean(run.final, exact.mean[0], bias=0.01 * exact.covariance[0, 0] ** 0.5)
+
+
+def test_an_accuracy_that_would_take_too_long_is_refused_with_its_time():
+    with pytest.raises(df.InputError, match=r"takes about [\d.,]+ (days|years).*dt = "):
+        df.simulate(PAPER, [0, 0], t_end=1e9, particles=10**6, tolerance=1e-4, keep_final=False)
+
+
+def test_a_hook_that_is_not_finite_is_told_of_one_particle():
+    p = Custom(UNIT, lambda y: np.log(y - 0.05), lambda y: np.sqrt(y - y * y))
+    with pytest.raises(df.SimulationError, match=r"from \[0.01\].*not finite"):
+        df.simulate(p, 0.01, t_end=1)
+
+
+def test_auto_is_refused_where_there_is_no_run_to_pick_for():
+    with pytest.raises(df.InputError, match="needs a whole run"):
+        df.Ensemble(PAPER, np.full((3, 2), 0.3), integrator="auto")
+    with pytest.raises(df.InputError, match="name the integrator"):
+        df.simulate(PAPER, [0, 0], t_end=1, dt=1, integrator="auto", increments=np.zeros((1, 1, 2)))
+
+
+def test_the_command_needs_no_dt(tmp_path, default_sizes):
+    lines = "t_end = 30\nstart = [0.3, 0.3]\nseed = 1\ntolerance = 0.008\nparticles = 4000\n"
+    (tmp_path / "e.toml").write_text(
+        lines + '[[process]]\nkind = "dirichlet"\nomega = [0.3, 0.5, 0.4]'
+    )
+    for verb in ("run", "compare"):
+        done = command(verb, "e.toml", "--json", "--out", "r.csv", cwd=tmp_path)
+        (result,) = json.loads(done.stdout)["results"]
+        assert (done.returncode, result["integrator"]) == (0, "bounded")
+        assert result["step_error"] < 0.008
+        assert result["dt"] * result["steps"] == pytest.approx(30)
