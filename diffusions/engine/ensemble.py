@@ -9,7 +9,7 @@ import numpy as np
 from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
 from diffusions.engine.execution.driver import Driver, spans_of, thread_count
 from diffusions.engine.execution.outputs import Outputs
-from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
+from diffusions.engine.kernels.base import Block, Memory, restore_blocks, save_blocks
 from diffusions.engine.kernels.choice import kernel_for
 from diffusions.engine.planning.advice import absorption_advice, slowing_advice
 from diffusions.engine.planning.grid import TimeGrid
@@ -70,11 +70,12 @@ class Ensemble:
         plan = attrs.evolve(plan, start=Start(account.domain, y), recording=Recording(final=False))
         self._plan, self._kernel = plan, kernel_for(plan)
         spans = list(spans_of(plan, self._kernel))
-        if not (plan.in_one_block or plan.method.draws_with_numpy):
+        if not (plan.in_one_block or plan.method.is_sampler):
             # A scheme's paths do not depend on the blocks, and few blocks make an advance cheap.
             shares = thread_count(threads, range(max(1, len(y) // _WORTH_A_THREAD)))
             edges = np.linspace(0, len(y), shares + 1).astype(int).tolist()
             spans = list(starmap(range, pairwise(edges)))
+        self._memory: Memory = {}
         self._threads = thread_count(threads, spans)
         self._blocks = self._blocks_on_y(spans)
 
@@ -143,12 +144,11 @@ class Ensemble:
         self._plan, self._kernel = plan, kernel
         spans = [range(len(self._y))] if plan.in_one_block else list(self._blocks)
         if kernel.layout != before.layout or spans != list(self._blocks):
-            # The clocks are for other faces, and an ensemble does not report them.
-            memory = {
-                k: v for k, v in save_blocks(self._blocks.values()).items() if k != "time_off"
-            }
+            # A kernel that comes back must go on with its random streams, and not repeat them.
+            self._memory |= save_blocks(self._blocks.values())
+            del self._memory["time_off"]  # It is for other faces, and is not reported.
             self._blocks = self._blocks_on_y(spans)
-            restore_blocks(self._blocks.values(), memory)
+            restore_blocks(self._blocks.values(), self._memory)
         for block in self._blocks.values():
             block.kernel = kernel
 

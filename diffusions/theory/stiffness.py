@@ -17,8 +17,10 @@ _LARGEST_STUDIED_DIM = 100
 _MEDIAN_SIZE, _MEDIAN_SQUARE = 0.674, 0.455
 
 
-def stiffness_advice(account: Account, dt: float) -> str | None:
-    """Too large means that a typical step goes further than the invariant law is wide."""
+def stiffness_advice(account: Account, dt: float, is_gaussian: bool) -> str | None:
+    """Too large means that a typical Gaussian step goes further than the invariant law is wide.
+    The moves of `bounded` bear several times that.
+    """
     domain, rng = account.domain, np.random.default_rng(0)
     y = (
         account.typical_points[:_POINTS]
@@ -45,10 +47,10 @@ def stiffness_advice(account: Account, dt: float) -> str | None:
             h = 1e-4 * room(domain, y) * ~is_bounded
             slopes = ((account.drift(y + h) - account.drift(y)) / h)[:, ~is_bounded]
             relaxations = max(relaxations, dt * np.median(np.abs(slopes), axis=0).max())
-        if not relaxations > 1:
+        if not relaxations > (1 if is_gaussian else 4):
             return None
-        better = 0.025 * dt / relaxations
-        if account.dim <= _LARGEST_STUDIED_DIM:
+        better = (0.025 if is_gaussian else 0.3) * dt / relaxations
+        if is_gaussian and account.dim <= _LARGEST_STUDIED_DIM:
             with suppress(np.linalg.LinAlgError):  # Where the drift overflows, the estimate stands.
                 better = min(better, account.rates.coarsest_step)
     return (

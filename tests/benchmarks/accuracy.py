@@ -11,11 +11,11 @@ import diffusions as df
 from support import stick_distance
 
 PARTICLES, T_END = 50_000, 3
-GAUSSIAN = [0.1, 0.01, 1e-3, 1e-4, 1e-5]
+GAUSSIAN = [0.1, 0.01, 1e-3, 1e-4]
 STEPS = {
     "euler-maruyama": GAUSSIAN,
     "milstein-diagonal": GAUSSIAN,
-    "bounded": [0.3, 0.1, 0.03, 0.01],
+    "bounded": [1, 0.3, 0.1, 0.03],
 }
 BETA = df.create("beta", alpha=0.2, beta=0.5)
 GENERALIZED = df.create("generalized-dirichlet", alpha=[0.5, 0.8], beta=[1.5, 0.6])
@@ -32,6 +32,7 @@ TABULATED = [
 
 def measure(process, integrator, dt, particles=PARTICLES):
     options = {"dt": dt, "integrator": integrator, "save_at": [], "rng": 1}
+    options["backend"] = "auto" if integrator == "exact" else "compiled"
     df.simulate(process, "invariant", t_end=dt, particles=1, **options)
     begun = time.perf_counter()
     y = df.simulate(process, "invariant", t_end=T_END, particles=particles, **options).final

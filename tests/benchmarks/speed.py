@@ -90,6 +90,32 @@ def trapezoidal():
         print(f"A trapezoidal step, {name}: {second / euler:.2f} Euler-Maruyama steps")
 
 
+def bounded():
+    """The steps are so short that none is cut into pieces, and a call's set-up is taken off."""
+    print("A bounded step, in Euler-Maruyama steps, at K = 1, 2, 10 and 50:")
+    for kind in KINDS:
+        ratios = []
+        for K in (1, 2, 10, 50):
+            p = easy(kind, K)[0]
+            options = {
+                "dt": 1e-20,
+                "particles": 8192,
+                "save_at": [],
+                "backend": "compiled",
+                "rng": 1,
+            }
+            run = partial(df.simulate, p, p.invariant_moments().mean, threads=1, **options)
+            steps = {"euler-maruyama": 10_000 // K, "bounded": 1000 // K}
+            calls = [
+                partial(run, integrator=name, t_end=1e-20 * n)
+                for name, more in steps.items()
+                for n in (1, 1 + more)
+            ]
+            euler, ours = np.diff(race(calls, rounds=3))[::2] / list(steps.values())
+            ratios.append(ours / euler)
+        print(f"  {kind:22}{np.round(ratios)}", flush=True)
+
+
 def short_calls():
     (seconds,) = race([partial(ours, steps=10)], rounds=101)
     print(f"A warm call of ten steps at K = 2: {1e3 * seconds:.1f} ms")
@@ -200,5 +226,5 @@ if __name__ == "__main__":
         held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         print(python(os.path.abspath(__file__), "paper", **held), end="")
         parts = (short_calls, threads_and_one_path, embedded, growth_with_k, large_covariances)
-        for part in (trapezoidal, *parts, memory, commands, cluster):
+        for part in (trapezoidal, bounded, *parts, memory, commands, cluster):
             part()

@@ -46,7 +46,7 @@ def test_with_dt_alone_it_is_euler_maruyama_and_auto_picks_the_integrator():
 @pytest.mark.filterwarnings("ignore::diffusions.DiffusionsWarning")
 @pytest.mark.parametrize("number", long_and_quick([17, 26, 87], [7, 10, 12, 72]))
 def test_the_true_bias_is_within_the_tolerance(number):
-    """A slice of the long study. Its noise is an eighth of the tolerance: this allows four times that."""
+    """A slice of the long study. This allows four times its noise."""
     case = tolerances.built_in(number)
     assert case.measure()[1] < 1.5 * case.tolerance
 

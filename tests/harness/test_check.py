@@ -138,7 +138,9 @@ def test_particles_that_never_move_do_not_follow_the_hooks():
     assert finding(report, "relaxation").verdict == "inconclusive"
 
 
-STIFF = df.create("generalized-dirichlet", alpha=[15, 15], beta=[2, 10])
+STIFF = df.create(
+    "generalized-dirichlet", alpha=[15, 15, 15], beta=[2, 3, 10], kappa=[0.004, 0.06, 1]
+)
 
 
 def test_a_process_too_stiff_for_the_named_integrator_is_inconclusive(default_sizes):
@@ -148,7 +150,7 @@ def test_a_process_too_stiff_for_the_named_integrator_is_inconclusive(default_si
 
 
 def test_with_none_named_it_is_slowed_and_the_check_says_what_that_shows(default_sizes):
-    report = df.check(STIFF, particles=4000, t_end=1, rng=1)
+    report = df.check(STIFF, t_end=1, rng=1)
     assert (report.integrator, failed(report)) == ("bounded", [])
     assert finding(report, "joint law").verdict == "pass"
     assert finding(report, "generator").verdict == "skipped"
@@ -156,13 +158,12 @@ def test_with_none_named_it_is_slowed_and_the_check_says_what_that_shows(default
 
 
 def test_a_slowed_run_still_shows_a_wrong_drift(default_sizes):
-    wrong = Custom(
-        STIFF.domain, lambda y: 1.3 * STIFF.drift(y), STIFF.diffusion, STIFF.invariant_moments()
-    )
-    start = STIFF.invariant().rvs(2000, rng=0)
+    p = df.create("generalized-dirichlet", alpha=[15, 15], beta=[2, 10])
+    wrong = Custom(p.domain, lambda y: 1.3 * p.drift(y), p.diffusion, p.invariant_moments())
+    start = p.invariant().rvs(2000, rng=0)
     report = df.check(wrong, "bounded", start=start, t_end=1, dt=0.03, rng=1)
     assert report.run.slowed > 0.1
-    assert "means" in failed(report)
+    assert "covariances" in failed(report)
 
 
 def test_where_nothing_exact_is_known_nothing_is_shown():

@@ -27,7 +27,8 @@ def hooks_only(p):
     return Custom(p.domain, p.drift, p.diffusion)
 
 
-@pytest.mark.parametrize("particles", long_and_quick([1000], [40_000]))
+@pytest.mark.filterwarnings("ignore:.*was slowed")
+@pytest.mark.parametrize("particles", long_and_quick([10_000], [200_000]))
 @pytest.mark.parametrize("name", SPARSE)
 def test_the_law_is_kept_where_it_piles_up_at_the_faces(name, particles):
     p = SPARSE[name]

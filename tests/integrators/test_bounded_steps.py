@@ -62,7 +62,7 @@ def test_four_steps_give_the_mean_under_selection(particles):
     assert abs(run.mean[0, 0] - SELECTED_MEAN) < (0.001 if noise < 0.0005 else 0.001 + noise)
 
 
-@pytest.mark.parametrize("particles", long_and_quick([1_000_000], [20_000_000]))
+@pytest.mark.parametrize("particles", long_and_quick([4_000_000], [40_000_000]))
 def test_the_weak_order_is_two(particles):
     """Halving the step must divide the error by 2^1.8, wherever the noise lets that be seen."""
     options = {"particles": particles, "keep_final": False, "save_at": [0.5]}
@@ -71,6 +71,18 @@ def test_the_weak_order_is_two(particles):
     coarse, fine = (abs(run.mean[0, 0] - SELECTED_MEAN) for run in (coarse, fine))
     assert coarse > 4 * noise
     assert fine - noise < (coarse + noise) / 2**1.8
+
+
+def test_the_error_of_trading_with_one_part_at_a_time_falls_like_the_square_of_the_step():
+    p, start, steps = (
+        df.create("dirichlet", omega=[300, 500, 400], kappa=0.002),
+        [0.05, 0.9],
+        [2, 4, 8],
+    )
+    exact = df.moments_at(p, start, [2]).mean[0, 0]
+    runs = (bounded(p, start, 2, 2 / n, particles=200_000, save_at=[2]) for n in steps)
+    errors = [abs(run.mean[0, 0] - exact) for run in runs]
+    assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] > 1.8
 
 
 @pytest.mark.filterwarnings("ignore:.*was slowed")
@@ -98,7 +110,7 @@ def test_numpy_takes_the_same_steps():
 
 
 def test_each_particle_takes_the_pieces_that_it_needs():
-    calm, hurried = (bounded(STIFF, [y1, 0.01], 1e-3, 1e-3, particles=100) for y1 in (0.1, 0.96))
+    calm, hurried = (bounded(STIFF, [y1, 0.01], 1e-3, 1e-3, particles=100) for y1 in (0.1, 0.9))
     assert calm.counts["pieces"] == 100 < hurried.counts["pieces"] / 2
     assert calm.slowed == 0
 
@@ -118,3 +130,14 @@ def test_an_ensemble_warns_of_slowing_once():
         ensemble.advance(0.3)
     ensemble.advance(0.3)
     assert 0.1 < ensemble.slowed < 1
+
+
+def test_an_ensemble_that_turns_selection_on_and_off_never_repeats_its_draws():
+    """Without selection, it takes exact transitions, from other random streams."""
+    neutral = df.create("wright-fisher", omega=[1, 1])
+    ensemble, ends = df.Ensemble(SELECTED, np.full((4000, 1), 0.5), integrator="bounded", rng=1), []
+    for process in (SELECTED, neutral) * 2:
+        ensemble.y[:], ensemble.process = 0.5, process
+        ensemble.advance(0.01)
+        ends.append(ensemble.y[:, 0].copy())
+    assert np.abs(np.corrcoef(ends) - np.eye(4)).max() < z_limit(6) / 4000**0.5

@@ -10,11 +10,13 @@ The coefficients are the speed kappa and the inflows u >= 0. Over a time h,
     G_i ~ Gamma(u_i / kappa + Poisson(lambda x_i)),   new x_i = G_i / sum G.
 
 That is of second order, keeps Dirichlet(u / kappa) at any h, and absorbs where u_i is 0.
+
+What would be a negative inflow is a loss in proportion to the share, as selection is. The rates of
+those losses are coefficients too. Half of each loss comes before the draws, and half after them.
 """
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import attrs
 import numpy as np
@@ -43,13 +45,13 @@ class _Resampling(Move):
     def extrapolate(
         self, run: Runner, before: Columns, now: Columns, margins: Columns, h: Columns
     ) -> Columns:
-        return run(_extrapolated, before, now, margins)[0]
+        return run(_extrapolated, before, now)[0]
 
     def flow(
         self, run: Runner, coefficients: Columns, margins: Columns, start: Columns, h: Columns
     ) -> Columns:
-        arrivals = run(_arrivals, coefficients, margins, h, run.exponentials(len(margins)))
-        return run(_shared_out, margins, [gamma.draw(run, arrived) for arrived in arrivals])[0]
+        kept, *arrivals = run(_arrivals, coefficients, margins, h, run.exponentials(len(margins)))
+        return run(_shared_out, margins, kept, [gamma.draw(run, each) for each in arrivals])[0]
 
 
 @attrs.frozen(eq=False)
@@ -89,8 +91,8 @@ class Multinomial(_Resampling):
 def _fit_of_all(common: Columns, x: Columns, drift: Columns) -> list[Columns]:
     kappa, divergence = common
     T, pulls = divergence * (-2 / len(drift)), [2 * a for a in (*drift, -total(drift))]
-    u = _inflows(x, pulls, T)
-    return [[_with_a_trace(kappa, total(u)), *u], unslowed(np.abs(T) / 2)]
+    size = np.abs(T) + total([np.abs(a) for a in drift])
+    return [[_with_a_trace(kappa, size), *_inflows(x, pulls, T)], unslowed(np.abs(T) / 2)]
 
 
 def _fit_of_pair(margins: Columns, drift: Columns, speed: Columns, dt: Columns) -> list[Columns]:
@@ -132,57 +134,51 @@ def _with_a_trace(kappa: Array, size_of_drift: Array) -> Array:
 
 
 def _inflows(x: Columns, pulls: Columns, T: Array) -> list[Array]:
-    """Those that give twice the drift of each share, `pulls`."""
-    return _settled(x, [pull + T * x_i for pull, x_i in zip(pulls, x, strict=True)], np.inf)
+    """Those that give twice the drift of each share, `pulls`; and then the rates of loss."""
+    u, losses = _settled(x, [pull + T * x_i for pull, x_i in zip(pulls, x, strict=True)])
+    return [*u, *losses]
 
 
-def _settled(x: Columns, u: Columns, most: Any) -> list[Array]:
-    """Adding a multiple of x to the inflows leaves the drift as it is, and lifts negative ones."""
-    least = reduce(_lesser, (u_i / (x_i + 1e-100) for u_i, x_i in zip(u, x, strict=True)))
-    lift = _lesser(np.maximum(-least, 0), most)
-    return [np.maximum(u_i + lift * x_i, 0) for u_i, x_i in zip(u, x, strict=True)]
+def _settled(x: Columns, u: Columns) -> tuple[list[Array], list[Array]]:
+    inflows = [np.maximum(u_i, 0) for u_i in u]
+    return inflows, [(a - b) / (x_i + 1e-100) for a, b, x_i in zip(inflows, u, x, strict=True)]
 
 
-def _extrapolated(before: Columns, now: Columns, margins: Columns) -> list[Columns]:
-    """Only as far as changes kappa by half. A great lift would damp the noise of every part."""
-    weight = now[0] / _greater(now[0], 2 * np.abs(now[0] - before[0]))
-    kappa, *u = beyond(before, now, weight)
-    return [[kappa, *_settled(_shares(margins), u, total(before[1:]) + total(now[1:]))]]
+def _extrapolated(before: Columns, now: Columns) -> list[Columns]:
+    """Only as far as changes kappa by half."""
+    return [beyond(before, now, now[0] / _greater(now[0], 2 * np.abs(now[0] - before[0])))]
 
 
 def _arrivals(
     coefficients: Columns, margins: Columns, h: Columns, exponentials: Columns
 ) -> list[Columns]:
-    (kappa, *u), half = coefficients, h[0] / 2
+    """First comes what half of each loss keeps."""
+    (kappa, *rest), half, held = coefficients, h[0] / 2, inside(margins)
+    u, more_losses = _settled(held, rest[: len(held)])
+    both = zip(rest[len(held) :], more_losses, strict=True)
+    logs = [np.clip((loss + more * total(held)) * half / -2, -1, 1) for loss, more in both]
+    kept = [1 + z * (1 + z * (1 / 2 + z / 6)) for z in logs]
+    held = [part * share for part, share in zip(held, kept, strict=True)]
+    inverse = 1 / (total(held) + 1e-300)
     slowness, exponent = 1 / kappa, np.clip(total(u) * half, 1e-100, 300)
     growth = np.expm1(exponent)
     count = (slowness / half * exponent * (growth + 1) + growth) / (growth * (growth + 1))
     # If all shapes are 0 and nothing arrives, these tiny ones pick a corner with the chances x.
     found = [
         gamma.arrival(u_i * slowness + 1e-200 * x, count * x, E)
-        for u_i, x, E in zip(u, _shares(margins), exponentials, strict=True)
+        for u_i, x, E in zip(u, [part * inverse for part in held], exponentials, strict=True)
     ]
     # Only the ratios matter, so the draws need never all underflow.
     peak = reduce(_greater, (log_factor for *_, log_factor in found))
-    return [[shape, r, log_factor - peak] for shape, r, log_factor in found]
+    return [kept, *([shape, r, log_factor - peak] for shape, r, log_factor in found)]
 
 
-def _shared_out(margins: Columns, draws: Columns) -> list[Columns]:
-    held = inside(margins)
+def _shared_out(margins: Columns, kept: Columns, draws: Columns) -> list[Columns]:
+    held, draws = inside(margins), [G * share for G, share in zip(draws, kept, strict=True)]
     scale = total(held) / total(draws)
     return [[G * scale + (m - part) for G, m, part in zip(draws, margins, held, strict=True)]]
 
 
-def _shares(margins: Columns) -> list[Array]:
-    held = inside(margins)
-    inverse = 1 / (total(held) + 1e-300)
-    return [part * inverse for part in held]
-
-
-def _lesser(a: Array, b: Array) -> Array:
-    """One instruction, unlike np.minimum, as it need not pass on a NaN of b's."""
-    return np.where(a > b, b, a)
-
-
 def _greater(a: Array, b: Array) -> Array:
+    """One instruction, unlike np.maximum, as it need not pass on a NaN of b's."""
     return np.where(a < b, b, a)

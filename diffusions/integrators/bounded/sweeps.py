@@ -39,7 +39,7 @@ class Sweeps:
     moves: list[Move]
     is_stiff: bool
     coarse_step: float = 0
-    """Below this, a stiff process's pieces shrink like the root of dt."""
+    """Below this, a stiff process's pieces shrink like the fourth root of dt."""
 
     @classmethod
     def of(cls, account: Account, moves: list[Move]) -> Self:
@@ -90,7 +90,7 @@ class Sweeps:
         return *run(self._state, margins, precision="strict"), times
 
     def _weighed(self, dt: Columns) -> list[Columns]:
-        return [[dt[0], _WEIGHT**2 * np.maximum(self.coarse_step / dt[0], 1)]]
+        return [[dt[0], _WEIGHT**2 * np.sqrt(np.maximum(self.coarse_step / dt[0], 1))]]
 
     def _fits(self, run: Runner, margins: Columns, dt: Columns) -> list[Sequence[Columns]]:
         terms = run(self._read, margins, precision="strict")
