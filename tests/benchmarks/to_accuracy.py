@@ -1,7 +1,10 @@
 """The time to a given accuracy: a whole call of ours, against peers that are told their best step.
 
 The error is that of `tolerance`, over the same recorded times for all. The reference is the exact
-moments where the equations close, and else a run of `bounded` with a very short step.
+moments where the equations close, and else a run of ours with a very short step.
+
+The peers let a state leave the domain, and read the equation and the moments at the nearest state
+inside. That is called full truncation, and it is more accurate than clipping the state.
 """
 
 import os
@@ -20,9 +23,7 @@ from benchmarks.speed import PAPER, race
 
 PARTICLES, RECORDS, TOLERANCES = 200_000, 10, (1e-2, 1e-3)
 # Nanoseconds: the search for a peer's step makes no longer try.
-MOST_WORK = 2e10
-SOLVERS = {"Euler": 50, "Heun": 200}
-"""With about the nanoseconds of a particle's step."""
+MOST_WORK = 3e10
 inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
 
 
@@ -67,9 +68,9 @@ CASES = {
 
 @inlined
 def inside(y1, y2):
-    y1, y2 = max(y1, 0.0), max(y2, 0.0)
-    scale = 1 / max(y1 + y2, 1.0)
-    return y1 * scale, y2 * scale
+    x1, x2 = max(y1, 0.0), max(y2, 0.0)
+    scale = 1 / max(x1 + x2, 1.0)
+    return x1 * scale, x2 * scale
 
 
 @cache
@@ -89,7 +90,8 @@ def numba_loop(case, is_trapezoidal):
                             for n in range(TILE):
                                 z[half, i, n] = rng.standard_normal()
                     for n in range(TILE):
-                        a1, a2, B1, B2 = terms(y[0, n], y[1, n])
+                        x1, x2 = inside(y[0, n], y[1, n])
+                        a1, a2, B1, B2 = terms(x1, x2)
                         y1 = y[0, n] + a1 * h + np.sqrt(max(B1 * h, 0.0)) * z[0, 0, n]
                         y2 = y[1, n] + a2 * h + np.sqrt(max(B2 * h, 0.0)) * z[0, 1, n]
                         if is_trapezoidal:
@@ -101,10 +103,12 @@ def numba_loop(case, is_trapezoidal):
                             y2 += (2 * c2 - a2) * h + np.sqrt(max((2 * D2 - B2) * h, 0.0)) * z[
                                 1, 1, n
                             ]
-                        y[0, n], y[1, n] = inside(y1, y2)
-                for i in range(K):
-                    sums[0, record, i] += y[i].sum()
-                    sums[1, record, i] += (y[i] * y[i]).sum()
+                        y[0, n], y[1, n] = y1, y2
+                for n in range(TILE):
+                    x = inside(y[0, n], y[1, n])
+                    for i in range(2):
+                        sums[0, record, i] += x[i]
+                        sums[1, record, i] += x[i] * x[i]
         return sums / (particles // TILE * TILE)
 
     def run(particles, steps):
@@ -123,10 +127,8 @@ def numba_loop(case, is_trapezoidal):
 
 
 @cache
-def diffrax_solver(case, name):
-    """Euler is its solver for Ito's equations. Heun takes Stratonovich's form. Its solvers of
-    higher order have weak order 1 too, unless the noise is additive.
-    """
+def diffrax_euler(case):
+    """Its other solvers have weak order 1 too unless the noise is additive, and cost more."""
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -144,13 +146,6 @@ def diffrax_solver(case, name):
         found = case.terms(y[0], y[-1])
         return jnp.stack(found[:K]), jnp.sqrt(jnp.maximum(jnp.stack(found[2 : 2 + K]), 1e-12))
 
-    def drift(t, y, _):
-        if name == "Euler":
-            return terms(y)[0]
-        units = jnp.eye(K)[:, :, None] * jnp.ones_like(y)
-        slopes = [jax.jvp(lambda y: terms(y)[1][i] ** 2, [y], [units[i]])[1] for i in range(K)]  # noqa: B023
-        return terms(y)[0] - jnp.stack(slopes) / 4
-
     @partial(jax.jit, static_argnums=0)
     def solve(particles, dt, key):
         y0 = jnp.tile(jnp.array(case.start, dtype=float)[:, None], particles)
@@ -161,11 +156,9 @@ def diffrax_solver(case, name):
         moments = diffrax.SaveAt(
             ts=case.times, fn=lambda t, y, _: jnp.stack([held(y).mean(-1), (held(y) ** 2).mean(-1)])
         )
-        equation = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
+        equation = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: terms(y)[0]), noise)
         options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "saveat": moments}
-        return diffrax.diffeqsolve(
-            equation, getattr(diffrax, name)(), 0, case.t_end, dt, y0, **options
-        ).ys
+        return diffrax.diffeqsolve(equation, diffrax.Euler(), 0, case.t_end, dt, y0, **options).ys
 
     def run(particles, steps):
         dt, size = case.t_end / RECORDS / steps, min(particles, PARTICLES)
@@ -205,9 +198,8 @@ def best_steps(case, run, cost):
     on falling as it did over the last two halvings.
     """
     ladder, steps = [], 1
-    while len(ladder) < 3 or ladder[-1][1] > (0.004 if cost < SOLVERS["Euler"] else 0.02):
-        is_fine = ladder and ladder[-1][1] < 0.06 and cost < SOLVERS["Euler"]
-        particles = 10 * PARTICLES if is_fine else PARTICLES
+    while len(ladder) < 3 or ladder[-1][1] > 0.004:
+        particles = 10 * PARTICLES if ladder and ladder[-1][1] < 0.06 else PARTICLES
         if len(ladder) > 2 and particles * steps * RECORDS * cost > MOST_WORK:
             break
         ladder.append((steps, np.nan_to_num(error_of(case, run(particles, steps)), nan=1e9)))
@@ -230,7 +222,7 @@ def best_steps(case, run, cost):
 
 def seconds_of(run, cost, steps):
     """A run that would take long is timed at fewer steps, in proportion."""
-    timed = min(steps, 50 if cost < SOLVERS["Euler"] else 5)
+    timed = min(steps, 500 // cost)
     return race([partial(run, PARTICLES, timed)], rounds=3)[0] * steps / timed
 
 
@@ -239,7 +231,7 @@ def main(names):
         peers = {
             "numba Euler": (numba_loop(case, False), 10),
             "numba trapezoidal": (numba_loop(case, True), 25),
-            **{f"diffrax {s}": (diffrax_solver(case, s), ns) for s, ns in SOLVERS.items()},
+            "diffrax Euler": (diffrax_euler(case), 50),
         }
         steps = {peer: best_steps(case, *pair) for peer, pair in peers.items()}
         for tolerance in TOLERANCES:

@@ -12,6 +12,7 @@ from diffusions.engine.choosing.pilot import Gap, Pilot
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, SimulationError
+from diffusions.theory.faces import Kind
 from diffusions.theory.rates import Rates
 
 # A larger gap is not yet a power of the step.
@@ -21,7 +22,7 @@ _AIM = 0.85
 _MOST_PILOTS = 8
 _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS, _FEWEST_PILOT_STEPS = 0.5, 5, 32
 _FEWEST_PARTICLES, _MOST_NUMBERS, _LARGEST_COUPLED_DIM = 4000, 200_000, 20
-_FEW_EVENTS, _MOST_SLOWED = 1e-3, 0.25
+_FEW_EVENTS, _MANY_EVENTS, _MOST_SLOWED = 1e-3, 0.025, 0.25
 
 
 @attrs.frozen(eq=False)
@@ -101,7 +102,8 @@ class Candidate:
                     raise
                 pilot, dt = attrs.evolve(pilot, is_coupled=False), dt / 4
                 continue
-            if gap.size <= _LARGEST_GAP and gap.slowed <= _MOST_SLOWED:
+            is_clear = not tries_left or self._keeps_inside(gap)
+            if gap.size <= _LARGEST_GAP and gap.slowed <= _MOST_SLOWED and is_clear:
                 return self._from(gap, dt)._right_early_on(pilot, gap)
             dt /= float(np.clip((2 * gap.size / _LARGEST_GAP) ** (1 / self.order), 2, 16))
             dt /= 4 if gap.slowed > _MOST_SLOWED else 1
@@ -118,6 +120,17 @@ class Candidate:
     def _step_seconds(self, dt: float) -> float:
         pieces = self.method.sweeps.pieces_in(dt, self.search.usual_points) if self._is_stiff else 1
         return pieces * step_seconds(self.method, self.plan.backend)
+
+    def _keeps_inside(self, gap: Gap) -> bool:
+        """Well enough. Steps that are often put back have a bias that halving them hardly changes.
+
+        Where paths truly reach a face, no step would do.
+        """
+        account = self.method.account
+        if gap.boundary_share <= _FEW_EVENTS or self.method.is_sampler or account.leaks:
+            return True
+        has_roots = all(face.kind in (Kind.ROOT, Kind.ABSENT) for face in account.faces)
+        return _least_shape(self.method) < 1 or (has_roots and gap.boundary_share <= _MANY_EVENTS)
 
     def _first_step(self, pilot: Pilot) -> float:
         if self._is_stiff:  # A longer step would only be cut into the same pieces as its halves.

@@ -121,7 +121,7 @@ def best_of(
     """
     draft = attrs.evolve(draft, grid=TimeGrid.build(draft.t_end, None, draft.save_at))
     gap = float(np.diff(draft.grid.times, prepend=0, append=draft.t_end).max())
-    search = Search(tolerance, float(f"{gap:.12g}"), *_first_look(draft), threads, most_seconds)
+    search = Search(tolerance, float(f"{gap:.15g}"), *_first_look(draft), threads, most_seconds)
 
     def rank(candidate: Candidate) -> tuple[bool, float, float]:
         step = dt or candidate.dt
@@ -130,12 +130,12 @@ def best_of(
 
     hopes = [Candidate.at_best(attrs.evolve(draft, method=m), search) for m in methods]
     found: list[Candidate] = []
-    refusals: list[InputError] = []
+    refusals: list[DiffusionsError] = []
     for hope in sorted(hopes, key=rank):
         if rank(hope)[-1] <= most_seconds and all(rank(hope) < rank(other) for other in found):
             try:
                 found += filter(None, [hope.measured()])
-            except InputError as refusal:
+            except DiffusionsError as refusal:
                 refusals.append(refusal)
     if refusals and not found and most_seconds == np.inf:
         raise refusals[0]

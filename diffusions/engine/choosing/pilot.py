@@ -53,10 +53,13 @@ class Pilot:
         if plan.start.rows is None:
             start = plan.start.reader(_SEED)(range(particles))
         else:
-            rows = np.random.default_rng(_SEED).permutation(plan.start.rows)[:particles]
-            start = np.asarray(plan.start.source)[np.resize(rows, particles)]
+            rows, rng = plan.start.rows, np.random.default_rng(_SEED)
+            start = np.asarray(plan.start.source)[
+                np.resize(rng.choice(rows, min(rows, particles), replace=False), particles)
+            ]
         return cls(plan, start, is_coupled, threads)
 
+    @np.errstate(all="ignore")
     def gap(self, dt: float, steps: int) -> Gap:
         """Over these steps, and on to t_end if it is then still growing."""
         times = dt * self._marks(dt, steps)
@@ -68,7 +71,7 @@ class Pilot:
         is_cut = self.plan.t_end > times[-1] + dt
         if is_cut and certain[-1].max() > 1.5 * gaps[np.searchsorted(times, times[-1] / 2)].max():
             size += certain[-1].max() * (self.plan.t_end / times[-1] - 1)
-        return Gap(float(size), boundary_share(run), run.slowed, scale)
+        return Gap(float(size) if size >= 0 else np.inf, boundary_share(run), run.slowed, scale)
 
     def clear_gap(self, dt: float, time: float, scale: Array) -> float:
         """At one time, or 0 if chance could have made it."""

@@ -58,7 +58,9 @@ class CompiledKernel(Kernel):
             dim=K,
             noise_dim=M,
             draws=True,
-            lanes=_lanes_of_step(len(step.instructions), lanes_for(plan.particles)),
+            lanes=_lanes_of_step(
+                len(step.instructions), method.substeps, lanes_for(plan.particles)
+            ),
         )
         kernel = cls(boundary, source, np.array(constants), len(step.instructions))
         _require_same_step(kernel, method)
@@ -98,14 +100,14 @@ def lanes_for(particles: int) -> int:
     return min(fitting, machine.host().lanes * (2 if particles > 2048 else 1))
 
 
-def _lanes_of_step(instructions: int, wanted: int) -> int:
+def _lanes_of_step(instructions: int, substeps: int, wanted: int) -> int:
     """More lanes hide the latencies of a short step and the interpreter's cost. Fewer keep the
     intermediate values of a long step in cache.
     """
     lanes = machine.host().lanes
     if instructions > _LONGEST_STEP:
         return 2 * lanes if wanted >= lanes else wanted
-    if instructions <= _SHORT_STEP:
+    if instructions <= _SHORT_STEP * substeps:
         return wanted
     return min(wanted, lanes if instructions <= _LONG_STEP else min(lanes, 8))
 
