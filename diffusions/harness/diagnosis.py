@@ -84,7 +84,12 @@ def excuse(evidence: Evidence, given: Settings, outcomes: Mapping[str, Outcome])
 def is_too_stiff(evidence: Evidence, given: Settings) -> bool:
     """For the step that was picked to be relied on."""
     dt, longest = evidence.biased_step, 1.1 * evidence.pace.coarsest_step
-    if given.dt is not None or dt is None or is_distorted(evidence) or evidence.pace.can_slow:
+    if (
+        given.dt is not None
+        or dt is None
+        or is_distorted(evidence)
+        or evidence.pace.method.is_stiff
+    ):
         return False
     if not evidence.plan.method.takes_pieces:
         longest = min(longest, 0.1 / evidence.account.rates.extreme)
@@ -134,13 +139,13 @@ def _faults_of_the_steps(evidence: Evidence) -> Iterator[str]:
             f"inside. {reach} {BETTER_AT_FACES}"
         )
     longest = max(2 * pace.good_step, pace.coarsest_step * evidence.plan.method.takes_pieces)
-    if dt is not None and not pace.can_slow and min(dt, run.times[-1]) > 1.05 * longest:
+    if dt is not None and not pace.method.is_stiff and min(dt, run.times[-1]) > 1.05 * longest:
         yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
 
 
 def _shorter(evidence: Evidence) -> str:
     pace, plan = evidence.pace, evidence.plan
-    if pace.can_slow:
+    if pace.method.is_stiff:
         return f"Try dt = {rounded((plan.dt or 0) / 8):g}, which slows less, and takes longer."
     if plan.t_end / pace.good_step <= MOST_STEPS:
         return f"Try dt = {rounded(pace.good_step):g}."

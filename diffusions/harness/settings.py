@@ -52,14 +52,10 @@ class Pace:
         rates = self.method.account.rates
         return 0.3 / rates.fastest if self._is_bounded else rates.coarsest_step
 
-    @property
-    def can_slow(self) -> bool:
-        return self.method.takes_pieces and self.method.sweeps.is_stiff
-
     def pieces(self, t_end: float, dt: float) -> float:
         """Of one particle's run."""
         y = self.method.account.typical_points[:500]
-        return t_end / dt * (self.method.sweeps.pieces_in(dt, y) if self.can_slow else 1)
+        return t_end / dt * (self.method.sweeps.pieces_in(dt, y) if self.method.is_stiff else 1)
 
     def affordable(self, t_end: float, dt: float, particles: int) -> float:
         """That step, or the shortest longer one at which so many particles keep to the budget."""
@@ -126,9 +122,9 @@ class Settings:
         if dt is None:
             wanted = as_count("particles", _ENOUGH_PARTICLES if particles is None else particles)
             dt = min(pace.affordable(t_end, pace.good_step, wanted), pace.coarsest_step)
-            if particles is None or pace.can_slow:
+            if particles is None or pace.method.is_stiff:
                 dt = pace.affordable(t_end, dt, particles or _FEWEST_PARTICLES)
-            longest = t_end / (_FEWEST_STEPS if pace.can_slow else 100)
+            longest = t_end / (_FEWEST_STEPS if pace.method.is_stiff else 100)
             dt = rounded(min(max(dt, t_end / MOST_STEPS), longest))
         if particles is None:
             affordable = pace.work / pace.pieces(t_end, as_positive("dt", dt))

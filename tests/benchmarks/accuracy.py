@@ -33,7 +33,7 @@ TABULATED = [
 def measure(process, integrator, dt, particles=PARTICLES):
     options = {"dt": dt, "integrator": integrator, "save_at": [], "rng": 1}
     options["backend"] = "auto" if integrator == "exact" else "compiled"
-    df.simulate(process, "invariant", t_end=dt, particles=1, **options)
+    df.simulate(process, "invariant", t_end=dt, particles=particles, **options)
     begun = time.perf_counter()
     y = df.simulate(process, "invariant", t_end=T_END, particles=particles, **options).final
     seconds = time.perf_counter() - begun

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import diffusions as df
 from support import Custom, assert_mean, command, long_and_quick, paper_case, strict, typical
-from validation import tolerances
+from validation import gallery, tolerances
 
 PAPER = paper_case(-1 / 80)
 SPARSE = df.create("dirichlet", omega=[0.3, 0.5, 0.4])
@@ -103,3 +103,23 @@ def test_the_command_needs_no_dt(tmp_path, default_sizes):
         assert (done.returncode, result["integrator"]) == (0, "bounded")
         assert result["step_error"] < 0.008
         assert result["dt"] * result["steps"] == pytest.approx(30)
+
+
+def test_a_gaussian_scheme_is_not_trusted_with_a_very_stiff_process():
+    p = df.create("generalized-dirichlet", alpha=[3, 4], beta=[1.5, 6])
+    options = {"t_end": 0.1, "particles": 100, "tolerance": 0.05, "rng": 1}
+    with pytest.warns(df.DiffusionsWarning, match="was slowed"):
+        assert df.simulate(p, "invariant", **options).setup.integrator == "bounded"
+    with pytest.warns(
+        df.DiffusionsWarning, match="may be above the tolerance|left the domain"
+    ) as seen:
+        df.simulate(p, "invariant", integrator="trapezoidal", **options)
+    assert "may be above the tolerance" in str(seen[0].message)
+
+
+@pytest.mark.parametrize("particles", long_and_quick([10**4], [10**6]))
+def test_steps_that_are_often_put_back_do_not_pass_for_accurate(particles):
+    """From 5 steps to 10, this process's bias falls only from 0.045 to 0.038."""
+    p = gallery.MODELS["noisy_selection"].make()
+    case = tolerances.Case("", p, "invariant", 1.7, 0.015, 1, particles)
+    assert case.measure()[1] < case.tolerance

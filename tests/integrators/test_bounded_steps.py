@@ -141,3 +141,9 @@ def test_an_ensemble_that_turns_selection_on_and_off_never_repeats_its_draws():
         ensemble.advance(0.01)
         ends.append(ensemble.y[:, 0].copy())
     assert np.abs(np.corrcoef(ends) - np.eye(4)).max() < z_limit(6) / 4000**0.5
+
+
+def test_a_steep_drift_is_followed_in_pieces():
+    p = Custom(df.Box([-np.inf], [np.inf]), lambda y: -(y**3), np.zeros_like)
+    run = bounded(p, [30], 0.1, 0.02, particles=1)
+    assert_allclose(run.mean[:, 0], (2 * run.times + 30.0**-2) ** -0.5, rtol=1e-3)

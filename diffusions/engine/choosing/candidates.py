@@ -15,11 +15,13 @@ from diffusions.errors import InputError, SimulationError
 from diffusions.theory.faces import Kind
 from diffusions.theory.rates import Rates
 
+LARGEST_STUDIED_DIM = 100
+"""Above this, it takes many seconds to look at every face and at the whole Jacobian."""
 # A larger gap is not yet a power of the step.
 _LARGEST_GAP = 0.15
 # The share of the tolerance at which a step aims, as the error is only nearly a power of it.
 _AIM = 0.85
-_MOST_PILOTS = 8
+_MOST_PILOTS, _VERY_STIFF = 8, 30
 _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS, _FEWEST_PILOT_STEPS = 0.5, 5, 32
 _FEWEST_PARTICLES, _MOST_NUMBERS, _LARGEST_COUPLED_DIM = 4000, 200_000, 20
 _FEW_EVENTS, _MANY_EVENTS, _MOST_SLOWED = 1e-3, 0.025, 0.25
@@ -49,7 +51,7 @@ class Candidate:
     order: float
     is_measured: bool = False
     is_distorted: bool = False
-    """Whether its steps cross a face that paths reach, so that no order can be relied on."""
+    """Whether its steps leave the domain in such a way that no order can be relied on."""
 
     @classmethod
     def at_best(cls, plan: Plan, search: Search) -> Self:
@@ -92,7 +94,7 @@ class Candidate:
         self, pilot = attrs.evolve(self, is_measured=True), self._pilot()
         dt = self._first_step(pilot)
         for tries_left in reversed(range(_MOST_PILOTS)):
-            if self.seconds(dt / (10 if self._is_stiff else 1)) > self.search.most_seconds:
+            if self.seconds(dt / (10 if self.method.is_stiff else 1)) > self.search.most_seconds:
                 return None
             try:
                 gap = pilot.gap(dt, self._pilot_steps(pilot, dt))
@@ -104,7 +106,8 @@ class Candidate:
                 continue
             is_clear = not tries_left or self._keeps_inside(gap)
             if gap.size <= _LARGEST_GAP and gap.slowed <= _MOST_SLOWED and is_clear:
-                return self._from(gap, dt)._right_early_on(pilot, gap)
+                found = self._from(gap, dt)._right_early_on(pilot, gap)
+                return found._or_coarser(self) if tries_left == _MOST_PILOTS - 1 else found
             dt /= float(np.clip((2 * gap.size / _LARGEST_GAP) ** (1 / self.order), 2, 16))
             dt /= 4 if gap.slowed > _MOST_SLOWED else 1
         raise InputError(
@@ -113,13 +116,22 @@ class Candidate:
             "process may be very stiff, or its paths may run away."
         )
 
-    @property
-    def _is_stiff(self) -> bool:
-        return self.method.takes_pieces and self.method.sweeps.is_stiff
-
     def _step_seconds(self, dt: float) -> float:
-        pieces = self.method.sweeps.pieces_in(dt, self.search.usual_points) if self._is_stiff else 1
+        pieces = (
+            self.method.sweeps.pieces_in(dt, self.search.usual_points)
+            if self.method.is_stiff
+            else 1
+        )
         return pieces * step_seconds(self.method, self.plan.backend)
+
+    def _or_coarser(self, untried: Self) -> Self:
+        """The first pilot's step may have been far shorter than need be."""
+        if 10 * self.error > self.search.tolerance or 2 * self.step > self.search.gap:
+            return self
+        longer = attrs.evolve(untried, step=4 * untried.step, is_measured=False)
+        if longer.step > self.plan.t_end / 4 or (other := longer.measured()) is None:
+            return self
+        return other if other.dt > self.dt and not other.is_distorted else self
 
     def _keeps_inside(self, gap: Gap) -> bool:
         """Well enough. Steps that are often put back have a bias that halving them hardly changes.
@@ -129,11 +141,15 @@ class Candidate:
         account = self.method.account
         if gap.boundary_share <= _FEW_EVENTS or self.method.is_sampler or account.leaks:
             return True
+        if account.dim > LARGEST_STUDIED_DIM:
+            return gap.boundary_share <= _MANY_EVENTS
         has_roots = all(face.kind in (Kind.ROOT, Kind.ABSENT) for face in account.faces)
         return _least_shape(self.method) < 1 or (has_roots and gap.boundary_share <= _MANY_EVENTS)
 
     def _first_step(self, pilot: Pilot) -> float:
-        if self._is_stiff:  # A longer step would only be cut into the same pieces as its halves.
+        if (
+            self.method.is_stiff
+        ):  # A longer step would only be cut into the same pieces as its halves.
             with np.errstate(all="ignore"):
                 usual = np.nanmedian(self.method.sweeps.local_rates(self.search.usual_points))
             return float(min(self.step / 2, self.method.sweeps.coarse_step, 4 / usual))
@@ -149,7 +165,9 @@ class Candidate:
         is_distorted = False
         if gap.boundary_share and not self.method.is_sampler:
             shape, is_stiff = _least_shape(self.method), rates.extreme > 10 * rates.fastest
-            is_distorted = shape < 1 or self.plan.boundary == "raise"
+            is_distorted = shape < 1 or self.plan.boundary == "raise" or not self._keeps_inside(gap)
+            # In a region that is far stiffer than the rest, both of the pilot's steps fail alike.
+            is_distorted |= rates.extreme > _VERY_STIFF * rates.fastest
             order = min(order, 0.5 if shape < 1 else 1 if is_stiff else shape)
         if gap.boundary_share and account.leaks:
             is_clipped = self.plan.boundary != "reflect" and gap.boundary_share > _FEW_EVENTS
@@ -194,4 +212,6 @@ class Candidate:
 
 def _least_shape(method: Method) -> float:
     """To three digits, as it is read off the hooks near each face."""
+    if method.account.dim > LARGEST_STUDIED_DIM:
+        return 1
     return round(min(face.shape for face in method.account.faces), 3)

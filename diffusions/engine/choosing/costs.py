@@ -4,7 +4,6 @@ import math
 import time
 
 import attrs
-import numpy as np
 
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
@@ -19,7 +18,7 @@ from diffusions.theory.rates import rounded
 # In seconds of one thread, for one particle.
 _NORMAL, _OPERATION, _MOVE, _DRAW_BY_NUMPY, _UNTRACED_COORDINATE = 1.2e-9, 1e-10, 5e-8, 3e-7, 3e-9
 _SLOWNESS_OF_NUMPY = 12
-_WORTH_TIMING, _LONG, _TOO_LONG = 5, 60, 3600
+_TIMING, _WORTH_TIMING, _LONG, _TOO_LONG = 0.1, 5, 60, 3600
 
 
 def step_seconds(method: Method, backend: str) -> float:
@@ -50,11 +49,12 @@ def report_if_long(
     plan: Plan, kernel: Kernel, threads: int, is_meant_to_last: bool, title: str | None
 ) -> None:
     """For a run whose step was picked, so that its length may come as a surprise."""
-    work, each = plan.particles * plan.grid.steps, step_seconds(plan.method, kernel.name)
-    most_pieces = MOST_PIECES if plan.method.takes_pieces and plan.method.sweeps.is_stiff else 1
-    if plan.tolerance is None or work * each * most_pieces < _WORTH_TIMING:
+    if plan.tolerance is None:
         return
-    seconds = work * _timed(plan, kernel, int(0.03 / each / most_pieces)) / threads
+    work, each = plan.particles * plan.grid.steps, step_seconds(plan.method, kernel.name)
+    if work * each * (MOST_PIECES if plan.method.is_stiff else 1) < _WORTH_TIMING:
+        return
+    seconds = work * _timed(plan, kernel) / threads
     if seconds < _LONG:
         return
     need = (
@@ -71,10 +71,11 @@ def report_if_long(
     )
 
 
-def _timed(plan: Plan, kernel: Kernel, work: int) -> float:
-    """The seconds of a particle's step, from a short run after one that compiles."""
-    count, dt = min(plan.particles, 1000), plan.t_end / plan.grid.steps
-    for steps in (1, int(np.clip(work // count, 1, plan.grid.steps))):
+def _timed(plan: Plan, kernel: Kernel) -> float:
+    """The seconds of a particle's step, from ever longer runs. The first one compiles."""
+    count, dt = min(plan.particles, 2000), plan.t_end / plan.grid.steps
+
+    def seconds(steps: int) -> float:
         short = attrs.evolve(
             plan,
             particles=count,
@@ -84,7 +85,13 @@ def _timed(plan: Plan, kernel: Kernel, work: int) -> float:
         )
         begun = time.perf_counter()
         execute(short, kernel, 0, threads=1)
-    return (time.perf_counter() - begun) / (count * steps)
+        return time.perf_counter() - begun
+
+    steps = 1
+    seconds(steps)
+    while (taken := seconds(steps)) < _TIMING and 4 * steps <= plan.grid.steps:
+        steps *= 4
+    return taken / (count * steps)
 
 
 def _in_words(seconds: float) -> str:

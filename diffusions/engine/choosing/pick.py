@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_positive
-from diffusions.engine.choosing.candidates import Candidate, Search
+from diffusions.engine.choosing.candidates import LARGEST_STUDIED_DIM, Candidate, Search
 from diffusions.engine.execution.checkpoints import picked_before
 from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
-from diffusions.errors import DiffusionsError, InputError
+from diffusions.errors import DiffusionsError, InputError, warn
 from diffusions.integrators.base import Integrator
 from diffusions.integrators.bounded import Bounded
 from diffusions.integrators.euler_maruyama import EulerMaruyama
@@ -28,8 +28,6 @@ from diffusions.theory.rates import Rates
 DEFAULT_TOLERANCE = 0.01
 # The random draws are made in single precision.
 _LEAST_TOLERANCE = 1e-5
-# Above this, it takes many seconds to look at every face and at the whole Jacobian.
-_LARGEST_STUDIED_DIM = 100
 
 
 def planned(
@@ -73,6 +71,11 @@ def planned(
         assert best is not None
         if dt is not None:
             return plan(best.method, dt)
+        if best.is_distorted and draft.boundary != "raise":
+            warn(
+                f"Steps of {best.method.name} leave the domain where a shorter one helps only "
+                f"slowly. The bias may be above the tolerance of {wanted:g}, and above step_error."
+            )
         method, error = best.method, best.error_at(best.dt)
         step = best.dt if method.needs_dt else None
     return attrs.evolve(plan(method, step), tolerance=wanted, step_error=error)
@@ -100,7 +103,7 @@ def usual_methods(account: Account, backend: str) -> list[Method]:
                 yield Method.of(account, integrator, backend)
                 return
 
-    if account.dim > _LARGEST_STUDIED_DIM:
+    if account.dim > LARGEST_STUDIED_DIM:
         gaussian, at_faces = first_of(EulerMaruyama()), [Exact()]
     else:
         gaussian, at_faces = first_of(Trapezoidal(), EulerMaruyama()), [Exact(), Bounded()]  # type: ignore[list-item]
@@ -146,10 +149,10 @@ def best_of(
 def _first_look(plan: Plan) -> tuple[Rates, Array]:
     """With some usual states. Only the first pilot rests on them, so no density is integrated."""
     account = plan.account
-    if account.dim <= _LARGEST_STUDIED_DIM:
+    if account.dim <= LARGEST_STUDIED_DIM:
         # The run may never go where this looks.
         with suppress(DiffusionsError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            y = attrs.evolve(account, integrates=False).typical_points[:500]
+            y = attrs.evolve(account, integrates=False).typical_points[:2000]
             if 0 < (rates := Rates.of(account, y, has_mirrors=False)).fastest < np.inf:
-                return rates, y
+                return rates, y[:500]
     return Rates(*[8 / plan.t_end] * 3), account.samples

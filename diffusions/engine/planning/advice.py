@@ -19,7 +19,7 @@ _judged = Recent[str | None]()
 def step_advice(plan: Plan) -> str | None:
     if plan.method.is_exact or not plan.method.needs_dt:
         return None
-    if plan.tolerance is not None or (plan.method.takes_pieces and plan.method.sweeps.is_stiff):
+    if plan.tolerance is not None or plan.method.is_stiff:
         return None
     dt, account = float(plan.grid.dt.max()), attrs.evolve(plan.account, integrates=False)
     try:

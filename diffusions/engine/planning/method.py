@@ -60,6 +60,11 @@ class Method:
     def sweeps(self) -> Sweeps:
         return sweeps_of(self.account)
 
+    @property
+    def is_stiff(self) -> bool:
+        """If so, a step may be cut into pieces, and slowed."""
+        return self.takes_pieces and self.sweeps.is_stiff
+
     def boundary(self, rule: str) -> Boundary:
         return Boundary.of(self.account, rule, self.integrator._is_repaired_singly)
 

@@ -41,15 +41,16 @@ class Linear(Move):
         return {self.i: variances[self.i]}
 
     def terms(self, seen: Seen) -> Columns:
-        (a, k, *_), B = seen.drift[self.i], seen.spread[self.i][0]
+        (a, k, *curvature), B = seen.drift[self.i], seen.spread[self.i][0]
+        change = np.abs(a * total([0, *curvature]))
         terms = []
         for side, power in self.powers.items():
             x = seen.margins[self.faces[side]]
-            terms += [x, -a if side else a, k, B / x**power]
+            terms += [x, -a if side else a, k, B / x**power, change]
         return terms
 
     def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
-        fits = [run(_FIT[p > 0], own, dt[:1]) for _, p, own in self._sides(terms)]
+        fits = [run(_FIT[p > 0], own, dt) for _, p, own in self._sides(terms)]
         return [c for coefficients, _ in fits for c in coefficients], fits[0][1]
 
     def extrapolate(
@@ -86,13 +87,14 @@ class Linear(Move):
 
 
 def _fit(stays_inside: bool, terms: Columns, dt: Columns) -> list[Columns]:
-    x, a, slope, s = terms
+    """`change` is how fast the drift carries a path to another slope."""
+    x, a, slope, s, change = terms
     # Growth is followed within a step only as far as keeps it tame.
     k = np.minimum(slope, 1 / dt[0])
     u = a - k * x
     if stays_inside:
         u, k = _settled(u, k, x, _NO_INFLOW * np.abs(a))
-    return [[u, k, s], unslowed(np.abs(slope))]
+    return [[u, k, s], unslowed(np.sqrt(slope * slope + dt[1] / 16 * change))]
 
 
 def _extrapolated(

@@ -44,7 +44,7 @@ class Move(ABC):
     def fit(self, run: Runner, terms: Columns, dt: Columns) -> Sequence[Columns]:
         """The coefficients; and then the local rate, with the factor by which it was slowed.
 
-        After dt comes the squared weight that a change of the noise has in that rate.
+        After dt comes the squared weight that a change of the coefficients has in that rate.
         """
 
     @abstractmethod

@@ -29,7 +29,7 @@ _CLEARANCE = (1e-12, 1e-7)
 # A process is stiff if its local rate is anywhere this many times its median.
 _STIFF = 30
 # Paths pass through ever faster regions, so the errors of their pieces would not fall with dt by
-# themselves. A change of the noise weighs this much in the local rate, and more at a short step.
+# themselves. A change of coefficients weighs this much in the local rate, and more if dt is short.
 _WEIGHT = 16
 
 

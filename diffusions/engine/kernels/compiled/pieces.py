@@ -17,7 +17,7 @@ from diffusions.engine.planning.grid import Window
 from diffusions.engine.planning.plan import Plan
 from diffusions.integrators.boundary import Boundary
 
-_CACHE_BYTES, _MOST_VECTORS = 400_000, 8
+_CACHE_BYTES, _MOST_VECTORS = 250_000, 8
 
 
 @attrs.frozen(eq=False)
