@@ -9,7 +9,6 @@ inside. That is called full truncation, and it is more accurate than clipping th
 
 import os
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
@@ -220,35 +219,40 @@ def best_steps(case, run, cost):
     return found
 
 
-def seconds_of(run, cost, steps):
-    """A run that would take long is timed at fewer steps, in proportion."""
-    timed = min(steps, 500 // cost)
-    return race([partial(run, PARTICLES, timed)], rounds=3)[0] * steps / timed
+def peers_of(case):
+    """With about the nanoseconds of a particle's step."""
+    return {
+        "numba Euler": (numba_loop(case, False), 10),
+        "numba trapezoidal": (numba_loop(case, True), 25),
+        "diffrax Euler": (diffrax_euler(case), 50),
+    }
+
+
+def times_of(case, tolerance, steps):
+    """Ours and each peer's, in turns. A long run is timed at fewer steps, in proportion."""
+    runs, factors = [partial(ours, case, PARTICLES, tolerance=tolerance)], [1]
+    for (loop, cost), count in zip(peers_of(case).values(), steps, strict=True):
+        timed = min(count, 600 // cost)
+        runs.append(partial(loop, PARTICLES, timed))
+        factors.append(count / timed)
+    return race(runs, rounds=5) * factors
 
 
 def main(names):
     for name, case in ((name, CASES[name]) for name in names):
-        peers = {
-            "numba Euler": (numba_loop(case, False), 10),
-            "numba trapezoidal": (numba_loop(case, True), 25),
-            "diffrax Euler": (diffrax_euler(case), 50),
-        }
-        steps = {peer: best_steps(case, *pair) for peer, pair in peers.items()}
+        ladders = {peer: best_steps(case, *pair) for peer, pair in peers_of(case).items()}
         for tolerance in TOLERANCES:
-            begun, run = time.perf_counter(), ours(case, PARTICLES, tolerance=tolerance)
-            first, setup = time.perf_counter() - begun, run.setup
-            again = ours(case, int(25 / tolerance**2), integrator=setup.integrator, dt=setup.dt)
-            (us,) = race([partial(ours, case, PARTICLES, tolerance=tolerance)])
-            print(
-                f"{name}, {tolerance:g}: ours {us:.3f} s (first call {first:.2f} s), {run.steps} "
-                f"steps of {setup.integrator}, error {error_of(case, summary(again)):.1g}"
+            run, best = (
+                ours(case, PARTICLES, tolerance=tolerance),
+                [x[tolerance] for x in ladders.values()],
             )
-            for peer, (loop, cost) in peers.items():
-                count, is_extrapolated = steps[peer][tolerance]
-                them = seconds_of(loop, cost, count)
-                note = ", extrapolated" * bool(is_extrapolated)
-                ratio, taken = f"{them / us:7.3g} times ours", f"{count * RECORDS:,} steps{note}"
-                print(f"  {peer:18}{them:9.3g} s, {ratio}, {taken}", flush=True)
+            picked = {"integrator": run.setup.integrator, "dt": run.setup.dt}
+            error = error_of(case, summary(ours(case, int(25 / tolerance**2), **picked)))
+            us, *others = times_of(case, tolerance, [count for count, _ in best])
+            print(f"{name}, {tolerance:g}: ours {us:.2f} s, {picked}, error {error:.1g}")
+            for peer, them, (count, is_extrapolated) in zip(ladders, others, best, strict=True):
+                taken = f"{count * RECORDS:,} steps" + ", extrapolated" * bool(is_extrapolated)
+                print(f"  {peer:18}{them:7.3g} s, {them / us:5.3g} times ours, {taken}", flush=True)
 
 
 if __name__ == "__main__":
