@@ -210,9 +210,11 @@ def plot_correlation(report: Report, *, ax: Axes | None = None) -> Axes:
                 size=10 if K < 6 else 7,
             )
     ticks = range(0, K, 1 + (K - 1) // 10)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(ticks, [as_label(_run_of(report).names[i]) for i in ticks])
-    ax.set_xlabel("simulated below, exact above")
+    names = [as_label(_run_of(report).names[i]) for i in ticks]
+    is_crowded = len(names) * max(map(len, names)) > 20
+    ax.set_xticks(ticks, names, rotation=90 * is_crowded)
+    ax.set_yticks(ticks, names)
+    ax.set_xlabel("simulated below," + ("\n" if is_crowded else " ") + "exact above")
     return ax
 
 
