@@ -5,7 +5,6 @@ from typing import Any
 
 from diffusions.arguments import RandomSource
 from diffusions.engine.choosing.costs import report_if_long
-from diffusions.engine.execution.driver import spans_of, thread_count
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.advice import boundary_advice, slowing_advice, step_advice
@@ -28,8 +27,7 @@ def run_with_advice(
     """The other options are those of `execute`."""
     warn(step_advice(plan), title)
     is_meant_to_last = client is not None or checkpoint is not None
-    cores = thread_count(threads, spans_of(plan, kernel)) if kernel.threaded else 1
-    report_if_long(plan, kernel, cores, is_meant_to_last, title)
+    report_if_long(plan, kernel, threads, is_meant_to_last, title)
     run = execute(
         plan, kernel, rng, threads=threads, client=client, checkpoint=checkpoint, **options
     )

@@ -45,17 +45,17 @@ class Pace:
     @cached_property
     def good_step(self) -> float:
         rates = self.method.account.rates
-        return 0.1 / rates.fastest if self._is_bounded else rates.good_step
+        return 0.1 / rates.fastest if self.method.bears_long_steps else rates.good_step
 
     @cached_property
     def coarsest_step(self) -> float:
         rates = self.method.account.rates
-        return 0.3 / rates.fastest if self._is_bounded else rates.coarsest_step
+        return 0.3 / rates.fastest if self.method.bears_long_steps else rates.coarsest_step
 
     def pieces(self, t_end: float, dt: float) -> float:
         """Of one particle's run."""
         y = self.method.account.typical_points[:500]
-        return t_end / dt * (self.method.sweeps.pieces_in(dt, y) if self.method.is_stiff else 1)
+        return t_end / dt * self.method.pieces_in(dt, y)
 
     def affordable(self, t_end: float, dt: float, particles: int) -> float:
         """That step, or the shortest longer one at which so many particles keep to the budget."""
@@ -63,10 +63,6 @@ class Pace:
         while self.pieces(t_end, dt) * particles > 1.001 * self.work and dt < t_end:
             dt *= 1.3
         return dt
-
-    @property
-    def _is_bounded(self) -> bool:
-        return self.method.takes_pieces and self.method.order.weak == 2
 
 
 @attrs.frozen(eq=False, kw_only=True)

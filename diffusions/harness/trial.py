@@ -10,7 +10,6 @@ import attrs
 
 from diffusions.engine.choosing.costs import report_if_long
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
-from diffusions.engine.execution.driver import spans_of, thread_count
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.execution.memory import memory_needs
 from diffusions.engine.execution.progress import progress_display
@@ -210,8 +209,7 @@ class Trial:
     ) -> Evidence:
         study = self.candidate.study
         label = f"{self.candidate.label}, {self.method.name}" if progress else None
-        cores = thread_count(threads, spans_of(plan, kernel))
-        report_if_long(plan, kernel, cores, client is not None, self.candidate.label)
+        report_if_long(plan, kernel, threads, client is not None, self.candidate.label)
         run = execute(plan, kernel, study.seed, threads=threads, client=client, label=label)
         kept = plan.recording.paths or ()
         states = dict(zip(kept, () if run.paths is None else run.paths, strict=True))

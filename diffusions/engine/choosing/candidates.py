@@ -62,7 +62,7 @@ class Candidate:
         order = float(np.clip(method.order.weak, 0.5, 2))
         error = 0.2 if order < 2 else 0.01
         # The noise of a pilot hides a small error, so it takes the longest step that is telling.
-        step = min((2 if method.takes_pieces and order == 2 else 1) / rates.fastest, plan.t_end / 4)
+        step = min((2 if method.bears_long_steps else 1) / rates.fastest, plan.t_end / 4)
         return cls(plan, search, step, error * (step * rates.fastest) ** order, order)
 
     @property
@@ -117,11 +117,7 @@ class Candidate:
         )
 
     def _step_seconds(self, dt: float) -> float:
-        pieces = (
-            self.method.sweeps.pieces_in(dt, self.search.usual_points)
-            if self.method.is_stiff
-            else 1
-        )
+        pieces = self.method.pieces_in(dt, self.search.usual_points)
         return pieces * step_seconds(self.method, self.plan.backend)
 
     def _or_coarser(self, untried: Self) -> Self:
@@ -147,9 +143,8 @@ class Candidate:
         return _least_shape(self.method) < 1 or (has_roots and gap.boundary_share <= _MANY_EVENTS)
 
     def _first_step(self, pilot: Pilot) -> float:
-        if (
-            self.method.is_stiff
-        ):  # A longer step would only be cut into the same pieces as its halves.
+        if self.method.is_stiff:
+            # A longer step would only be cut into the same pieces as its halves.
             with np.errstate(all="ignore"):
                 usual = np.nanmedian(self.method.sweeps.local_rates(self.search.usual_points))
             return float(min(self.step / 2, self.method.sweeps.coarse_step, 4 / usual))

@@ -3,8 +3,7 @@
 import math
 import time
 
-import attrs
-
+from diffusions.engine.execution.driver import spans_of, thread_count
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.grid import TimeGrid
@@ -46,7 +45,7 @@ def is_compiled(method: Method, backend: str) -> bool:
 
 
 def report_if_long(
-    plan: Plan, kernel: Kernel, threads: int, is_meant_to_last: bool, title: str | None
+    plan: Plan, kernel: Kernel, threads: int | None, is_meant_to_last: bool, title: str | None
 ) -> None:
     """For a run whose step was picked, so that its length may come as a surprise."""
     if plan.tolerance is None:
@@ -54,7 +53,8 @@ def report_if_long(
     work, each = plan.particles * plan.grid.steps, step_seconds(plan.method, kernel.name)
     if work * each * (MOST_PIECES if plan.method.is_stiff else 1) < _WORTH_TIMING:
         return
-    seconds = work * _timed(plan, kernel) / threads
+    cores = thread_count(threads, spans_of(plan, kernel)) if kernel.threaded else 1
+    seconds = work * _timed(plan, kernel) / cores
     if seconds < _LONG:
         return
     need = (
@@ -76,13 +76,7 @@ def _timed(plan: Plan, kernel: Kernel) -> float:
     count, dt = min(plan.particles, 2000), plan.t_end / plan.grid.steps
 
     def seconds(steps: int) -> float:
-        short = attrs.evolve(
-            plan,
-            particles=count,
-            start=plan.start.only(slice(0, count)),
-            grid=TimeGrid.build(steps * dt, dt, []),
-            recording=Recording(final=False),
-        )
+        short = plan.of_first(count, TimeGrid.build(steps * dt, dt, []), Recording(final=False))
         begun = time.perf_counter()
         execute(short, kernel, 0, threads=1)
         return time.perf_counter() - begun

@@ -23,7 +23,7 @@ def step_advice(plan: Plan) -> str | None:
         return None
     dt, account = float(plan.grid.dt.max()), attrs.evolve(plan.account, integrates=False)
     try:
-        is_gaussian = not plan.method.takes_pieces or plan.method.order.weak < 2
+        is_gaussian = not plan.method.bears_long_steps
         key = (plan.method.identity, account.moments, dt) if plan.method.is_traced else None
         return _judged.get(key, lambda: stiffness_advice(account, dt, is_gaussian))
     except Exception as error:

@@ -65,6 +65,15 @@ class Method:
         """If so, a step may be cut into pieces, and slowed."""
         return self.takes_pieces and self.sweeps.is_stiff
 
+    @property
+    def bears_long_steps(self) -> bool:
+        """The second-order moves of `bounded` do, up to about a relaxation time."""
+        return self.takes_pieces and self.order.weak == 2
+
+    def pieces_in(self, dt: float, y: Array) -> float:
+        """Of a step: the mean over these states."""
+        return self.sweeps.pieces_in(dt, y) if self.is_stiff else 1
+
     def boundary(self, rule: str) -> Boundary:
         return Boundary.of(self.account, rule, self.integrator._is_repaired_singly)
 

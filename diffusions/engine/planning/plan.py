@@ -88,6 +88,11 @@ class Plan:
         is_unproven = not (method.is_traced or method.draws_with_numpy)
         return method.mixes_particles or (is_unproven and is_small)
 
+    def of_first(self, count: int, grid: TimeGrid, recording: Recording) -> Self:
+        """Its first particles again, over other steps."""
+        start = self.start.only(slice(0, count))
+        return attrs.evolve(self, particles=count, start=start, grid=grid, recording=recording)
+
     def increments_of(self, first: int, steps: int, rows: slice) -> Array | None:
         """As the method's step takes them: (steps, particles, normals)."""
         if self.increments is None:

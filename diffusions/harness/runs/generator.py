@@ -122,13 +122,8 @@ def _paths(evidence: Evidence) -> tuple[Array, Array]:
     count, times = min(plan.particles, most), _SHARES * plan.t_end
     if step is not None:
         times = np.unique(np.minimum(np.ceil(times / step - 1e-9) * step, plan.t_end))
-    plan = attrs.evolve(
-        plan,
-        particles=count,
-        start=plan.start.only(slice(0, count)),
-        grid=TimeGrid.build(plan.t_end, step if plan.method.needs_dt else None, times),
-        recording=Recording(range(len(times)), final=False),
-    )
+    grid = TimeGrid.build(plan.t_end, step if plan.method.needs_dt else None, times)
+    plan = plan.of_first(count, grid, Recording(range(len(times)), final=False))
     run = execute(plan, evidence.kernel, evidence.run.seed, threads=evidence.threads)
     return run.times, np.asarray(run.paths)
 

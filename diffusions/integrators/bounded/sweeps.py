@@ -62,9 +62,7 @@ class Sweeps:
         return np.max([rate for _, (rate, _) in fits], axis=0)  # type: ignore[no-any-return]
 
     def pieces_in(self, dt: float, y: Array) -> float:
-        """Of a step: the mean over these states."""
-        if not self.is_stiff:
-            return 1
+        """Of a stiff process's step: the mean over these states."""
         with np.errstate(all="ignore"):
             needed = np.ceil(np.nan_to_num(self.local_rates(y, dt)) * dt / LONGEST_PIECE)
         return float(np.clip(needed, 1, MOST_PIECES).mean())
