@@ -138,8 +138,8 @@ def _faults_of_the_steps(evidence: Evidence) -> Iterator[str]:
             f"The boundary distorts the law: {boundary_share(run):.2%} of the steps were put back "
             f"inside. {reach} {BETTER_AT_FACES}"
         )
-    longest = max(2 * pace.good_step, pace.coarsest_step * evidence.plan.method.takes_pieces)
-    if dt is not None and not pace.method.is_stiff and min(dt, run.times[-1]) > 1.05 * longest:
+    longest = 1.05 * pace.coarsest_step if pace.method.bears_long_steps else 2 * pace.good_step
+    if dt is not None and not pace.method.is_stiff and min(dt, run.times[-1]) > longest:
         yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
 
 

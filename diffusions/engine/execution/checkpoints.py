@@ -159,7 +159,8 @@ def _require_same_run(path: Path, saved: dict[str, Any], identity: Any, driver: 
         advice = "Remove it, or use another path."
         return InputError(f"{path} belongs to another run: its {difference}. {advice}")
 
-    if saved["format_version"] < FORMAT_VERSION and driver.plan.backend == "auto":
+    same_since = 3 if driver.plan.method.takes_pieces else 2
+    if saved["format_version"] < same_since and driver.plan.backend == "auto":
         # What compiles has changed since. Both back ends keep their particles alike.
         theirs = theirs | {"backend": identity["backend"]}
     for name, value in identity.items():
