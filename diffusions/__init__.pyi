@@ -25,9 +25,11 @@ from .integrators.euler_maruyama import EulerMaruyama
 from .integrators.exact import Exact
 from .integrators.milstein_diagonal import MilsteinDiagonal
 from .integrators.trapezoidal import Trapezoidal
+from .model.averages import average
 from .model.diffusion import Diffusion
 from .model.domains import Box, Domain, Product, Simplex
 from .model.draws import resample
+from .model.epochs import Epochs
 from .model.laws import BetaLaw, DirichletLaw, GeneralizedDirichletLaw, Law, LawFit
 from .model.moments import Moments
 from .registry import __version__, available, create, register, unregister
@@ -49,6 +51,7 @@ __all__ = [
     "DirichletLaw",
     "Domain",
     "Ensemble",
+    "Epochs",
     "Estimate",
     "EulerMaruyama",
     "Exact",
@@ -78,6 +81,7 @@ __all__ = [
     "__version__",
     "as_array",
     "available",
+    "average",
     "check",
     "compare",
     "create",

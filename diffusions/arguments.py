@@ -71,11 +71,15 @@ def require_within(
     raise InputError(f"{name}{index or ''} = {brief(entry)}: it must be {rule}.")
 
 
-def as_positive(name: str, value: float) -> float:
-    array = as_array(name, value, above=0)
+def as_number(name: str, value: float, above: float = -math.inf) -> float:
+    array = as_array(name, value, above=above)
     if array.ndim:
         raise InputError(f"{name} = {brief(value)}: it must be one number.")
     return float(array)
+
+
+def as_positive(name: str, value: float) -> float:
+    return as_number(name, value, above=0)
 
 
 def as_count(name: str, value: Any, *, least: int = 1) -> int:

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 from importlib import metadata
@@ -13,9 +13,11 @@ import numpy as np
 import pluggy
 
 from diffusions import hooks
+from diffusions.arguments import as_number
 from diffusions.errors import DiffusionsWarning, InputError, brief, describe, unknown
 from diffusions.integrators.base import Integrator, as_integrator
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.epochs import Epochs
 from diffusions.recent import Recent
 from diffusions.theory.account import Account
 
@@ -23,6 +25,8 @@ DISTRIBUTION = "bounded-diffusions"
 __version__ = metadata.version(DISTRIBUTION)
 AUTO = "auto"
 """In place of an integrator's name, unless someone has registered one under it."""
+EPOCHS = "epochs"
+"""Likewise in place of a kind."""
 _BY_HAND = "df.register"
 _best = Recent[Callable[..., Diffusion]]()
 
@@ -146,6 +150,14 @@ def parameter_names(kind: str) -> list[str]:
 
 def parameters_of(process: Diffusion) -> dict[str, Any] | None:
     """Arguments that give this very process again, with no rounding in its law."""
+    if isinstance(process, Epochs):
+        each = [(name_of(p), parameters_of(p)) for p in process.processes]
+        epochs = [
+            {"from": t, "kind": kind, **own}
+            for t, (kind, own) in zip(process.times, each, strict=True)
+            if own is not None
+        ]
+        return {EPOCHS: epochs} if len(epochs) == len(each) else None
     candidates: dict[Callable[..., Diffusion], dict[str, Any]] = {}
     for constructor in _constructors_of(type(process)):
         # A process need not have its parameters as attributes.
@@ -155,7 +167,9 @@ def parameters_of(process: Diffusion) -> dict[str, Any] | None:
                 candidates[constructor] = values
 
     def plain(constructor: Callable[..., Diffusion]) -> dict[str, Any]:
-        return {name: value.tolist() for name, value in candidates[constructor].items()}
+        """What has a row for each particle stays an array."""
+        given = candidates[constructor].items()
+        return {name: v.copy() if v.shape[:1] == (rows,) else v.tolist() for name, v in given}
 
     def rebuilds(constructor: Callable[..., Diffusion]) -> bool:
         with suppress(Exception):
@@ -166,6 +180,7 @@ def parameters_of(process: Diffusion) -> dict[str, Any] | None:
 
     if not candidates:
         return None
+    rows = Account.unchecked(process).own_rows
     key = (*candidates, *(v.tobytes() for values in candidates.values() for v in values.values()))
     return plain(_best.get(key, lambda: next(filter(rebuilds, candidates), next(iter(candidates)))))
 
@@ -206,13 +221,35 @@ def name_of(thing: Diffusion | Integrator) -> str:
     for name, entry in (*registry().processes.items(), *registry().integrators.items()):
         if type(thing) in (entry.value, type(entry.value)):
             return name
-    return type(thing).__name__
+    return EPOCHS if type(thing) is Epochs else type(thing).__name__
 
 
 def process_class(kind: str) -> type[Diffusion]:
     if isinstance(kind, Unregistered):
         return kind.maker  # type: ignore[no-any-return]
-    return _look_up(registry().processes, "kind", kind)  # type: ignore[no-any-return]
+    if (name := registered_name(kind)) is EPOCHS:
+        return _epochs  # type: ignore[return-value]
+    return registry().processes[name].value  # type: ignore[no-any-return]
+
+
+def _epochs(epochs: Sequence[Mapping[str, Any]]) -> Epochs:
+    """One that names no kind keeps the kind and the other parameters of the one before."""
+    processes, given = dict[float, Diffusion](), dict[str, Any]()
+    for number, epoch in enumerate(epochs if isinstance(epochs, list | tuple) else [None], start=1):
+        if not (isinstance(epoch, Mapping) and "from" in epoch and "kind" in given | dict(epoch)):
+            raise InputError(
+                f"Epoch {number} is {brief(epoch)}: each needs `from`, the time at which it "
+                "begins, and the first needs `kind` and its parameters."
+            )
+        given = dict(epoch) if "kind" in epoch else given | dict(epoch)
+        if (t := as_number("from", given["from"])) <= max(processes, default=-np.inf):
+            raise InputError(f"Epoch {number} has from = {t:g}: the times must increase.")
+        parameters = {name: value for name, value in given.items() if name not in ("from", "kind")}
+        try:
+            processes[t] = create(given["kind"], **parameters)
+        except InputError as error:
+            raise InputError(f"The epoch from t = {t:g}: {error}") from error
+    return Epochs(processes)
 
 
 def _constructors(kind: str) -> list[Callable[..., Diffusion]]:
@@ -236,7 +273,9 @@ def registered_name(name: object, *, integrator: bool = False) -> str:
         names = registry().integrators
         found = _key({*names, AUTO}, "integrator", name)
         return found if found in names else AUTO
-    return _key(registry().processes, "kind", name)
+    is_epochs = isinstance(name, str) and name.strip().casefold() == EPOCHS
+    kinds = registry().processes
+    return EPOCHS if is_epochs and name not in kinds else _key(kinds, "kind", name)
 
 
 def _look_up(table: Mapping[str, Entry], what: str, name: object) -> Any:

@@ -193,3 +193,27 @@ def strict(process):
         return call
 
     return Custom(process.domain, guarded(process.drift), guarded(process.diffusion))
+
+
+@attrs.frozen
+class Timed(df.Diffusion):
+    """A process put together from functions of the states and the time."""
+
+    where: df.Domain
+    a: object
+    sigma: object
+
+    @property
+    def domain(self):
+        return self.where
+
+    def drift(self, y, t):
+        return self.a(y, t)
+
+    def diffusion(self, y, t):
+        return self.sigma(y, t)
+
+
+def weak_slope(errors):
+    """The order that errors show at steps of which each is half of the one before."""
+    return -np.polyfit(np.arange(len(errors)), np.log2(np.abs(errors)), 1)[0]

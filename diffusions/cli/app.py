@@ -121,6 +121,7 @@ def check(
     ] = None,
     integrator: Annotated[str | None, typer.Option(metavar="NAME", help="Or 'auto'.")] = None,
     start: Annotated[str | None, typer.Option(metavar="POINT", help="Or 'invariant'.")] = None,
+    t_start: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
     t_end: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
     dt: Annotated[str | None, typer.Option(metavar="NUMBER")] = None,
     tolerance: Annotated[str | None, typer.Option(metavar="NUMBER", help="In place of dt.")] = None,
@@ -137,7 +138,7 @@ def check(
     from diffusions.cli import running
 
     settings = {"start": start, "t_end": t_end, "dt": dt, "tolerance": tolerance}
-    settings |= {"particles": particles, "boundary": boundary}
+    settings |= {"t_start": t_start, "particles": particles, "boundary": boundary}
     options = running.Options(out, as_json, seed, threads, backend, scheduler)
     raise typer.Exit(running.check(kind, parameters or [], integrator, settings, options))
 

@@ -28,7 +28,6 @@ from diffusions.model.moments import Moments
 from diffusions.report.data import report_data, run_data, series_data
 from diffusions.report.terminal import comparison_view, run_view
 from diffusions.results.run import RESULT_TYPES, Run, write_results
-from diffusions.theory.account import Account
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
 _RUN_TYPES = (".png", ".svg", ".pdf", *RESULT_TYPES)
@@ -129,14 +128,15 @@ def check(
 
 
 def _judge(members: list[Member], figure: Path | None, options: Options) -> int:
-    candidates = {
-        m.label: Candidate.of(m.label, m.process, as_seed(m.seed), m.settings.names)
-        for m in members
-    }
+    candidates: dict[str, Candidate] = {}
     trials = []
     with working():
         for m in members:
             with located(m.place):
+                if m.label not in candidates:
+                    candidates[m.label] = Candidate.of(
+                        m.label, m.process, as_seed(m.seed), m.settings
+                    )
                 candidate = candidates[m.label]
                 trials.append(Trial.prepare(candidate, m.integrator, m.settings, options.backend))
         for m, trial in zip(members, trials, strict=True):
@@ -197,7 +197,8 @@ def _load(
 
 def _prepared(member: Member, checkpoint: Path | None, options: Options) -> tuple[Plan, Kernel]:
     with located(member.place):
-        account = Account.of(member.process, member.settings.names)
+        account = member.settings.account_of(member.process)
+        account.require_shapes()
         plan = member.settings.plan(
             account,
             member.integrator,

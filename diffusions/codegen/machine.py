@@ -73,14 +73,20 @@ def _target(limit: str) -> Target:
 
 @attrs.frozen
 class MachineCode:
-    _arguments: tuple[str, ...]
+    arguments: tuple[str, ...]
     _entry: Callable[..., None]
     _engine: object  # Owns the memory that the code is in.
 
     def __call__(self, **arguments: Any) -> None:
         """ctypes lets go of the GIL for the length of the call."""
-        values = (arguments[name] for name in self._arguments)
+        values = (arguments[name] for name in self.arguments)
         self._entry(*(v.ctypes.data if isinstance(v, np.ndarray) else v for v in values))
+
+
+def address_of(function: Any) -> int:
+    """Of machine code, or of a function of ctypes."""
+    function = function._entry if isinstance(function, MachineCode) else function
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 @lru_cache(maxsize=256)
@@ -106,4 +112,4 @@ def _offer_c_mathematics() -> None:
     """LLVM aborts the interpreter if it cannot find a function, so it is not left to look."""
     library = ctypes.CDLL(ctypes.util.find_library("m") or ctypes.util.find_library("ucrtbase"))
     for name in (*C_NAMES.values(), "floor"):
-        llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+        llvm.add_symbol(name, address_of(getattr(library, name)))

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 import attrs
+import numpy as np
 
+from diffusions.arguments import Array
 from diffusions.codegen.builder import Value
 from diffusions.codegen.elementary import elementary
 from diffusions.codegen.schedule import scheduled
 from diffusions.symbolic.function import Function
-from diffusions.symbolic.graph import Node
+from diffusions.symbolic.givens import hoisted, values_of
+from diffusions.symbolic.graph import NUMBER, Node
 from diffusions.symbolic.zeros import without_idle_zeros
 
 _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
@@ -57,6 +60,39 @@ class Rows:
         self.at(row).store(value)
 
 
+@attrs.frozen
+class Spread(Rows):
+    """Numbers in memory, each of which serves all lanes."""
+
+    def load(self, row: Value | int) -> Value:
+        return self.at(row).load().spread(self.lanes)
+
+
+class Constants:
+    """The numbers of some programs. An open one follows from parameters that are supplied later."""
+
+    def __init__(self) -> None:
+        self._values: list[float] = []
+        self._open: dict[Function, tuple[list[int], list[int]]] = {}
+
+    def add(self, value: float) -> int:
+        """Gives its place."""
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def add_open(self, formulas: Function, output: int) -> int:
+        places, outputs = self._open.setdefault(formulas, ([], []))
+        places.append(self.add(np.nan))
+        outputs.append(output)
+        return places[-1]
+
+    def values(self) -> Array:
+        values = np.array(self._values)
+        for formulas, (places, outputs) in self._open.items():
+            values[places] = values_of(formulas)[0, outputs]
+        return values
+
+
 @attrs.frozen(cache_hash=True)
 class Program:
     """Instruction i makes value i: an input, a constant, or an operation on earlier values.
@@ -68,10 +104,12 @@ class Program:
     outputs: tuple[int, ...]
 
     @classmethod
-    def of(cls, function: Function, constants: list[float]) -> Self:
+    def of(cls, function: Function, constants: Constants) -> Self:
         """Appends the function's numbers to `constants`."""
+        function, formulas = hoisted(function, NUMBER)
         function = Function(function.inputs, without_idle_zeros(function.outputs))
-        inputs = [variable for variables in function.inputs for variable in variables]
+        inputs = [variable for variables in function.inputs[:-1] for variable in variables]
+        open_number = {variable.index: i for i, variable in enumerate(function.inputs[-1])}
         input_number = {variable.index: i for i, variable in enumerate(inputs)}
         instructions: list[tuple[str, tuple[int, ...]]] = []
         position: dict[int, int] = {}
@@ -86,8 +124,9 @@ class Program:
                 return add("zero")
             if node.value is not None:
                 # A slot for each use, so that parameters that are equal by chance change nothing.
-                constants.append(node.value)
-                return add("constant", len(constants) - 1)
+                return add("constant", constants.add(node.value))
+            if node.index in open_number:
+                return add("constant", constants.add_open(formulas, open_number[node.index]))
             if node.index not in position:
                 position[node.index] = add("input", input_number[node.index])
             return position[node.index]

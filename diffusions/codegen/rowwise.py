@@ -10,7 +10,7 @@ from llvmlite import ir
 from diffusions.arguments import Array
 from diffusions.codegen import machine
 from diffusions.codegen.builder import F64, I64, Code
-from diffusions.codegen.program import Program, Rows
+from diffusions.codegen.program import Constants, Program, Rows
 from diffusions.symbolic.function import Function, require_agreement, trace
 from diffusions.symbolic.graph import Untraceable, as_number
 
@@ -20,11 +20,11 @@ _LONGEST = 3000
 
 def compiled(function: Function) -> Callable[[Array], Array]:
     """As machine code that maps (n, inputs) to (n, outputs)."""
-    constants: list[float] = []
+    constants = Constants()
     function = Function(function.inputs, list(map(as_number, function.outputs)))
     program, lanes = Program.of(function, constants), machine.host().lanes
     code = machine.compile_source(_Rowwise(program, len(function.inputs[0]), lanes), machine.host())
-    numbers = np.array(constants)
+    numbers = constants.values()
 
     def run(rows: Array) -> Array:
         n = len(rows)

@@ -12,20 +12,22 @@ from diffusions.arguments import RandomSource
 from diffusions.engine.choosing.pick import planned
 from diffusions.engine.kernels.choice import kernel_for
 from diffusions.engine.planning.recording import Recording, histogram_edges
+from diffusions.engine.planning.start import account_of_run
 from diffusions.engine.running import run_with_advice
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.stated import Origin
 from diffusions.registry import name_of
 from diffusions.results.run import Run
 from diffusions.results.statistics import Axes
-from diffusions.theory.account import Account
 
 
 def simulate(
     process: Diffusion,
-    start: ArrayLike | str,
+    start: Origin,
     *,
     t_end: float,
+    t_start: float = 0,
     dt: float | None = None,
     tolerance: float | None = None,
     particles: int | None = None,
@@ -46,21 +48,21 @@ def simulate(
     client: Any = None,
     progress: bool = False,
 ) -> Run:
-    """Advance an ensemble of particles from time 0 to `t_end`.
+    """Advance an ensemble of particles from `t_start` to `t_end`.
 
     Args:
-        start: One point, one for each particle (particles, K), or "invariant" for exact draws.
-            On a simplex, a point may give all K + 1 parts. Parts with labels, as in a pandas
-            Series, are matched with `names`.
-        dt: The step. One is cut short only to land on `t_end` or on a time in `save_at`.
-            By default it is picked to reach `tolerance`.
+        start: One point, one for each particle (particles, K), a `Law` to draw from, or
+            "invariant" for exact draws. On a simplex, a point may give all K + 1 parts. Parts with
+            labels, as in a pandas Series, are matched with `names`.
+        dt: The step. One is cut short only to land on `t_end`, on a time in `save_at`, or on a
+            change of `Epochs`. By default it is picked to reach `tolerance`.
         tolerance: The most bias that the step may give a recorded mean or standard deviation, as
             a share of that coordinate's largest standard deviation. By default 0.01.
-        particles: By default the rows of `start` or `increments`, else 10,000.
+        particles: By default the rows of `start`, `increments` or the process, else 10,000.
         integrator: A registered name, an instance, or "auto". By default "auto", but with a
             given dt "euler-maruyama".
         boundary: What a step that leaves the domain gets: "clip", "reflect" or "raise".
-        save_at: Increasing times to record. By default about 100, with 0 and `t_end`.
+        save_at: Increasing times to record. By default about 100, with `t_start` and `t_end`.
         keep_paths: Keep every state at every recorded time, and not only their moments.
         keep_final: If False, memory does not grow with the number of particles.
         higher_moments: Also record each coordinate's third and fourth central moments.
@@ -77,7 +79,9 @@ def simulate(
         client: A `dask.distributed.Client`, whose workers then run the particles.
         progress: Show progress on standard error.
     """
-    account, file = Account.of(process, names), None if checkpoint is None else Path(checkpoint)
+    account = account_of_run(process, names, start, t_start, t_end)
+    account.require_shapes()
+    file = None if checkpoint is None else Path(checkpoint)
     edges = histogram_edges(account.domain, histograms)
     plan = planned(
         account,

@@ -18,6 +18,7 @@ from diffusions.files.text import decode, read_bytes
 from diffusions.files.values import TOO_DEEP, with_numbers
 from diffusions.harness.settings import Settings
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.laws import law_from
 
 _MOST_MEGABYTES = 5
 _RUN_KEYS = tuple(attrs.fields_dict(Settings))
@@ -63,7 +64,10 @@ def parse_experiment(text: str, source: str, code_folder: Path | None = None) ->
     for number, table in enumerate(tables, start=1):
         place = f"{source}, process {brief(table.get('label', number))}"
         with located(place):
-            kind = _kind(table, code_folder)
+            kind, epochs = _kind(table, code_folder), table.get(registry.EPOCHS)
+            for epoch in epochs if kind is registry.EPOCHS and isinstance(epochs, list) else ():
+                if isinstance(epoch, dict) and "kind" in epoch:
+                    epoch["kind"] = _kind(epoch, code_folder)
             members += _members(kind, document | table, place, number, {m.label for m in members})
     return members
 
@@ -107,6 +111,8 @@ def _members(
     values |= {
         k: values[k].lower() for k in ("boundary", "start") if isinstance(values.get(k), str)
     }
+    if isinstance(values.get("start"), dict) and "law" in values["start"]:
+        values["start"] = law_from(values["start"])
     seed = as_count("seed", values.pop("seed"), least=0) if "seed" in values else None
     settings = Settings(**{key: values.pop(key) for key in _RUN_KEYS if key in values})
     process = registry.create(kind, **values)

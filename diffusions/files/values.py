@@ -13,9 +13,11 @@ TOO_DEEP = f"Its lists or tables are nested deeper than the limit of {_DEEPEST}.
 
 def with_numbers(name: str, value: Any, depth: int = 0) -> Any:
     """`value` with each fraction in quotes worked out. Other text stays as it is."""
+    if isinstance(value, list | dict) and depth == _DEEPEST:
+        raise InputError(TOO_DEEP)
+    if isinstance(value, dict):
+        return {key: with_numbers(key, item, depth + 1) for key, item in value.items()}
     if isinstance(value, list):
-        if depth == _DEEPEST:
-            raise InputError(TOO_DEEP)
         return [with_numbers(name, item, depth + 1) for item in value]
     number = _from_text(value) if isinstance(value, str) else value
     if isinstance(number, float) and not math.isfinite(number):

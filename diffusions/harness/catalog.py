@@ -8,7 +8,7 @@ import numpy as np
 from diffusions.errors import InvariantNotInherited, describe
 from diffusions.harness.findings import Outcome, Skipped
 from diffusions.harness.formulas import faces, fokker_planck, hooks, law, moment_limit
-from diffusions.harness.runs import generator, joint_law, moments, relaxation
+from diffusions.harness.runs import conserved, generator, joint_law, moments, relaxation
 from diffusions.harness.runs.evidence import Evidence
 from diffusions.theory.account import Account
 
@@ -34,10 +34,11 @@ ON_A_RUN: Checks[Evidence] = {
     "joint law": joint_law.check_joint_law,
     "moments over time": moments.check_moments_over_time,
     "generator": generator.check_generator,
+    "conserved": conserved.check_conserved,
     "relaxation": relaxation.check_relaxation,
 }
-ORDER = "order"
-NAMES = (*BASIC, *ON_THE_EQUATION, *ON_THE_LAW, *ON_A_RUN, ORDER)
+CONSERVATION, ORDER = "conservation", "order"
+NAMES = (*BASIC, *ON_THE_EQUATION, CONSERVATION, *ON_THE_LAW, *ON_A_RUN, ORDER)
 
 
 def attempt(check: Callable[[Input], Outcome], given: Input) -> Outcome:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from diffusions.arguments import RandomSource, as_seed
 from diffusions.errors import InputError, brief
 from diffusions.harness.reports import Comparison, Report
@@ -12,13 +10,15 @@ from diffusions.harness.settings import Settings
 from diffusions.harness.trial import Candidate, Trial, carry_out_all
 from diffusions.integrators.base import Integrator
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.stated import Origin
 
 
 def check(
     process: Diffusion,
     integrator: str | Integrator | None = None,
     *,
-    start: ArrayLike | str | None = None,
+    start: Origin | None = None,
+    t_start: float = 0,
     t_end: float | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
@@ -34,11 +34,12 @@ def check(
     """Say whether a process and its integration are right.
 
     The arguments are those of `simulate`. What is left out is picked from the process's rates.
-    With no integrator it takes "euler-maruyama", or "auto" where that is too stiff or a tolerance
-    is given.
+    With no integrator it takes "euler-maruyama", or "auto" where that is too stiff, a tolerance is
+    given, or the process takes averages.
     """
     settings = Settings(
         start=start,
+        t_start=t_start,
         t_end=t_end,
         dt=dt,
         tolerance=tolerance,
@@ -46,7 +47,7 @@ def check(
         boundary=boundary,
         names=names,
     )
-    candidate = Candidate.of(None, process, as_seed(rng), names)
+    candidate = Candidate.of(None, process, as_seed(rng), settings)
     return Trial.prepare(candidate, integrator, settings, backend).carry_out(
         threads, progress, client
     )
@@ -56,7 +57,8 @@ def compare(
     processes: Mapping[str, Diffusion],
     integrators: Sequence[str | Integrator | None] = (None,),
     *,
-    start: ArrayLike | str | None = None,
+    start: Origin | None = None,
+    t_start: float = 0,
     t_end: float | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
@@ -78,6 +80,7 @@ def compare(
         raise InputError(f"integrators = {brief(integrators)}: it must be a list of at least one.")
     settings = Settings(
         start=start,
+        t_start=t_start,
         t_end=t_end,
         dt=dt,
         tolerance=tolerance,
@@ -87,7 +90,7 @@ def compare(
     )
     seed = as_seed(rng)
     candidates = [
-        Candidate.of(str(label), process, seed, names) for label, process in processes.items()
+        Candidate.of(str(label), process, seed, settings) for label, process in processes.items()
     ]
     trials = [
         Trial.prepare(candidate, integrator, settings, backend)

@@ -36,7 +36,12 @@ def diagnose(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> Outcome:
         return Outcome("fail", " ".join(causes))
     if any(outcomes[name].verdict == "fail" for name in _OF_THE_HOOKS) and not _is_proven(outcomes):
         suspect = "The run does not follow the hooks, so suspect the integrator."
-    elif _is_proven(outcomes):
+    elif outcomes["conserved"].verdict == "fail" and outcomes["conservation"].verdict != "pass":
+        suspect = (
+            "The settings look sound, so the drift and the noise probably do not keep what "
+            "`conserved` gives: compare them with their source."
+        )
+    elif _is_proven(outcomes) or outcomes["conserved"].verdict == "fail":
         suspect = "The formulas are right and the settings look sound, so suspect the integrator."
     else:
         suspect = (
@@ -116,7 +121,7 @@ def is_distorted(evidence: Evidence) -> bool:
 def _has_not_relaxed(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> bool:
     """Right formulas and a run that follows them leave no other cause, as behind a high barrier."""
     is_right = _is_proven(outcomes) and outcomes["generator"].verdict == "pass"
-    may_be_stuck = isinstance(evidence.plan.start.source, np.ndarray) and not evidence.exact_curves
+    may_be_stuck = not evidence.plan.start.is_invariant and not evidence.exact_curves
     is_stuck = is_right and may_be_stuck and not any(_faults_of_the_steps(evidence))
     return evidence.is_relaxing or is_stuck
 
@@ -139,7 +144,7 @@ def _faults_of_the_steps(evidence: Evidence) -> Iterator[str]:
             f"inside. {reach} {BETTER_AT_FACES}"
         )
     longest = 1.05 * pace.coarsest_step if pace.method.bears_long_steps else 2 * pace.good_step
-    if dt is not None and not pace.method.is_stiff and min(dt, run.times[-1]) > longest:
+    if dt is not None and not pace.method.is_stiff and min(dt, evidence.plan.duration) > longest:
         yield f"The step is too large: dt = {dt:g}. {_shorter(evidence)}"
 
 
@@ -147,7 +152,7 @@ def _shorter(evidence: Evidence) -> str:
     pace, plan = evidence.pace, evidence.plan
     if pace.method.is_stiff:
         return f"Try dt = {rounded((plan.dt or 0) / 8):g}, which slows less, and takes longer."
-    if plan.t_end / pace.good_step <= MOST_STEPS:
+    if plan.duration / pace.good_step <= MOST_STEPS:
         return f"Try dt = {rounded(pace.good_step):g}."
     if plan.method.is_sampler or why_no_moves(plan.account):
         return "No step that can be afforded would do. Try speeds that are more alike."

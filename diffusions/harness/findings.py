@@ -16,7 +16,7 @@ Verdict: TypeAlias = Literal["pass", "fail", "inconclusive", "skipped"]
 FALSE_ALARM_RATE = 0.001
 """The chance that sampling noise alone fails a report, at most."""
 ALARM_RATE_OF_A_CHECK = FALSE_ALARM_RATE / 8
-"""A report has fewer than eight statistical checks, and each shares this among its numbers."""
+"""A report has at most eight statistical checks, and each shares this among its numbers."""
 STEP_ALLOWANCE = 0.015
 """The bias that a good run may have: in standard deviations for a mean, else as a share of them."""
 COARSEST_RESOLUTION = 0.25

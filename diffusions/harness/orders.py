@@ -4,18 +4,21 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from diffusions.arguments import Array, RandomSource, as_count, as_positive, as_seed
+from diffusions.arguments import Array, RandomSource, as_count, as_seed
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.kernels.choice import kernel_for
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
+from diffusions.engine.planning.start import Start, account_of_run
+from diffusions.errors import InputError
 from diffusions.harness.findings import Outcome, Skipped
+from diffusions.harness.settings import spread_out
 from diffusions.integrators.base import Integrator, Order
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.points import points_inside
+from diffusions.model.stated import Origin
 from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
 
@@ -47,7 +50,8 @@ def measure_order(
     process: Diffusion,
     integrator: str | Integrator = "euler-maruyama",
     *,
-    start: ArrayLike | None = None,
+    start: Origin | None = None,
+    t_start: float = 0,
     t_end: float | None = None,
     particles: int = 50_000,
     rng: RandomSource = None,
@@ -56,9 +60,13 @@ def measure_order(
     """Go from the point `start` to `t_end` with ever shorter steps, on the same Brownian paths.
 
     By default the start is a standard deviation off the mean, and `t_end` is the fastest
-    relaxation time.
+    relaxation time later. A process that takes averages starts spread out, or from a `Law`.
     """
-    method = Method.of(Account.of(process), integrator, backend)
+    account = account_of_run(process, None, start, t_start, t_end)
+    account.require_shapes()
+    if (reason := _why_not(account)) is not None:
+        raise InputError(reason)
+    method = Method.of(account, integrator, backend)
     count = as_count("particles", particles, least=2)
     kernel = kernel_for(Plan.open_ended(method, count, "clip", backend))
     return _measure(method, kernel, start, t_end, count, as_seed(rng))
@@ -68,6 +76,8 @@ def check_order(method: Method, kernel: Kernel, seed: int) -> Outcome:
     if method.is_sampler:
         raise Skipped("The integrator draws for itself, so its runs share no Brownian paths.")
     account = method.account
+    if (reason := _why_not(account)) is not None:
+        raise Skipped(reason)
     order = _measure(method, kernel, None, None, max(64, 8192 // max(account.dim // 2, 1)), seed)
     pairs = {
         "strong": (order.strong, order.declared.strong),
@@ -84,44 +94,57 @@ def check_order(method: Method, kernel: Kernel, seed: int) -> Outcome:
         raise Skipped(
             f"{message} Paths met a face or a stiff region, where the orders do not hold."
         )
+    if account.may_jump:
+        raise Skipped(
+            f"{message} The coefficients may jump in time, and the orders then do not hold."
+        )
     return Outcome("fail", f"{message} The integrator converges too slowly.", _SLOPE_ALLOWANCE)
+
+
+def _why_not(account: Account) -> str | None:
+    if account.epochs or account.own_rows is not None:
+        return "An order is measured on one process, and not on epochs or a row for each particle."
+    return None
 
 
 def _measure(
     method: Method,
     kernel: Kernel,
-    start: ArrayLike | None,
+    start: Origin | None,
     t_end: float | None,
     particles: int,
     seed: int,
 ) -> MeasuredOrder:
     account, rng = method.account, np.random.default_rng([seed, 3])
-    point = account.off_center if start is None else points_inside(account.domain, "start", start)
-    t_end = rounded(1 / account.rates.fastest) if t_end is None else as_positive("t_end", t_end)
+    if start is None:
+        start = spread_out(account.domain) if account.has_averages else account.off_center
+    origin, first = Start.read(account, start), account.span[0]
+    t_end = rounded(1 / account.rates.fastest) if t_end is None else t_end - first
     sd, events = account.typical_points.std(axis=0), 0
 
     def finals(ladder: NDArray[np.int64], count: int) -> Array:
         """(levels, count, K), each level with half the step of the one before."""
         nonlocal events
         y = np.empty((len(ladder), count, account.dim))
+        starts = np.resize(origin.reader(seed)(range(origin.rows or count)), y.shape[1:])
         batch = max(16, _INCREMENTS_IN_A_BATCH // (ladder[-1] * method.normals))
-        batch = count if method.mixes_particles else batch
-        for first in range(0, count, batch):
-            size = min(batch, count - first)
+        batch = count if method.interacts else batch
+        for row in range(0, count, batch):
+            size = min(batch, count - row)
             finest = ladder[-1] * method.substeps
             dW = rng.normal(0, (t_end / finest) ** 0.5, (finest, size, account.noise_dim))
             for level in reversed(range(len(ladder))):
                 plan = Plan.of(
                     method,
-                    point,
-                    t_end=t_end,
+                    starts[row : row + size],
+                    t_end=first + t_end,
                     dt=t_end / ladder[level],
                     particles=size,
                     save_at=[],
                     increments=None if method.is_sampler else dW,
                 )
                 run = execute(plan, kernel, rng)
-                y[level, first : first + size] = run.final
+                y[level, row : row + size] = run.final
                 events += run.boundary_events
                 dW = dW[::2] + dW[1::2]
         return y

@@ -28,7 +28,11 @@ def picked(
         if tolerance is None:
             return methods[0], given, None
     settings, origin, t_end = given.with_start_and_length(account)
-    count = origin.rows or (given.fewest_particles if given.particles is None else given.particles)
+    count = (
+        origin.rows
+        or account.own_rows
+        or (given.fewest_particles if given.particles is None else given.particles)
+    )
     draft = attrs.evolve(settings, dt=t_end, tolerance=None, particles=count)
     best = best_of(
         methods,

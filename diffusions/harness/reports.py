@@ -8,6 +8,7 @@ import attrs
 
 from diffusions.harness.findings import Finding, Verdict, overall
 from diffusions.harness.formulas.law import LawStudy
+from diffusions.harness.runs.paths import Course
 from diffusions.harness.settings import Settings
 from diffusions.integrators.base import Order
 from diffusions.model.diffusion import Diffusion
@@ -61,13 +62,15 @@ class Report(_Displayed):
     relaxation_times: tuple[float, float] | None
     """The slowest and the fastest."""
     _study: LawStudy
+    _conserved: Course | None = None
 
     @property
     def verdict(self) -> Verdict:
         """The worst of the findings: "pass", "fail" or "inconclusive"."""
         verdicts = {finding.name: finding.verdict for finding in self.findings}
-        # With no invariant to set it beside, nothing but its own hooks speaks for a process.
-        return overall([*verdicts.values(), overall([verdicts["means"], verdicts["joint law"]])])
+        # With nothing stated to set it beside, only its own hooks speak for a process.
+        stated = (verdicts[name] for name in ("means", "joint law", "conserved"))
+        return overall([*verdicts.values(), overall(stated)])
 
     def __repr__(self) -> str:
         return f"<Report of {self.label!r} under {self.integrator}: {self.verdict}>"

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array, as_positive
+from diffusions.errors import InputError
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import moment_gaps
 from diffusions.model.points import interior_points, scattered_points
@@ -34,6 +35,11 @@ class Sameness:
 def sameness(p: Diffusion, q: Diffusion, *, time_scale: float = 1) -> Sameness:
     """Compare `p` with `q` run `time_scale` times as fast, at points all over the domain."""
     a, b, scale = Account.of(p), Account.of(q), as_positive("time_scale", time_scale)
+    for account in (account for account in (a, b) if account.varies):
+        raise InputError(
+            f"sameness compares processes of the state alone, but {account.name} follows the time, "
+            "its ensemble, or a row for each particle."
+        )
     count = max(10, 400 // a.dim)
     y = np.concatenate([interior_points(a.domain, count), scattered_points(a.domain, count)])
     # The unit box and the simplex are one domain at K = 1.

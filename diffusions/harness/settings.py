@@ -5,16 +5,20 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from diffusions.arguments import as_count, as_positive
 from diffusions.engine.choosing.pick import planned
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
-from diffusions.engine.planning.start import Start
+from diffusions.engine.planning.start import Start, account_of_run
 from diffusions.errors import InputError
 from diffusions.integrators.base import Integrator
 from diffusions.locks import cached_property
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.domains import Box, Domain, Simplex
+from diffusions.model.laws import BetaLaw, DirichletLaw, described
+from diffusions.model.points import interior_points
+from diffusions.model.stated import Origin
 from diffusions.theory.account import Account
 from diffusions.theory.rates import rounded
 
@@ -69,7 +73,8 @@ class Pace:
 class Settings:
     """None stands for a value that is left open."""
 
-    start: ArrayLike | str | None = None
+    start: Origin | None = None
+    t_start: float = 0
     t_end: float | None = None
     dt: float | None = None
     tolerance: float | None = None
@@ -77,32 +82,46 @@ class Settings:
     boundary: str = "clip"
     names: Sequence[str] | None = None
 
+    def account_of(self, process: Diffusion) -> Account:
+        return account_of_run(process, self.names, self.start, self.t_start, self.t_end)
+
+    def plain(self) -> dict[str, Any]:
+        """As lists, numbers and text."""
+        start: Any = self.start
+        if hasattr(start, "logpdf"):
+            start = described(start) or f"draws of {type(start).__name__}"
+        given = attrs.asdict(self, recurse=False) | {"start": start}
+        return {name: np.asarray(value).tolist() for name, value in given.items()}
+
     def plan(
         self, account: Account, integrator: str | Integrator | None, backend: str, **options: Any
     ) -> Plan:
         if self.start is None or self.t_end is None:
             name = "start" if self.start is None else "t_end"
             raise InputError(f"{name} is missing. 'run' needs it; 'compare' can pick it.")
-        given = attrs.asdict(self, filter=attrs.filters.exclude("names"), recurse=False)
+        given = attrs.asdict(self, filter=attrs.filters.exclude("names", "t_start"), recurse=False)
         return planned(account, integrator, backend=backend, **given, **options)
 
     def plan_of(self, method: Method, backend: str) -> Plan:
         """Once they are completed."""
         given = attrs.asdict(
-            self, filter=attrs.filters.exclude("names", "tolerance"), recurse=False
+            self, filter=attrs.filters.exclude("names", "tolerance", "t_start"), recurse=False
         )
         return Plan.of(method, backend=backend, **given)
 
     def with_start_and_length(self, account: Account) -> tuple["Settings", Start, float]:
+        """With the length of the run."""
         start = _default_start(account) if self.start is None else self.start
         origin = Start.read(account, start)
-        if not isinstance(start, str | list | tuple | np.ndarray | float | int):
-            start = np.asarray(origin.source)  # Its labels have put it in order.
-        t_end = (
-            duration(account, origin, account.rates.slowest) if self.t_end is None else self.t_end
-        )
-        t_end = as_positive("t_end", t_end)
-        return attrs.evolve(self, start=start, t_end=t_end), origin, t_end
+        is_plain = isinstance(start, str | list | tuple | np.ndarray | float | int)
+        if not is_plain and isinstance(origin.source, np.ndarray):
+            start = origin.source  # Its labels have put it in order.
+        first, last = account.span
+        if self.t_end is not None:
+            last = float(self.t_end)
+        elif last == first or not account.is_timed:
+            last = first + duration(account, origin, account.rates.slowest)
+        return attrs.evolve(self, start=start, t_end=last), origin, last - first
 
     def completed(self, pace: Pace, share: float = 1) -> "Settings":
         """On a short budget the step grows a little, then particles go, then it grows on.
@@ -112,7 +131,7 @@ class Settings:
         account, dt, particles = pace.method.account, self.dt, self.particles
         settings, origin, t_end = self.with_start_and_length(account)
         if particles is None:
-            particles = origin.rows
+            particles = origin.rows or account.own_rows
         if dt is None and pace.method.is_exact:
             dt = t_end / _FEWEST_STEPS
         if dt is None:
@@ -140,23 +159,41 @@ def duration(account: Account, start: Start, slowest: float) -> float:
     """Long enough to forget the start or, where it may never be forgotten, to see it change."""
     if not account.is_known_to_settle:
         slowest = max(slowest, account.rates.fastest / 3)
-    if not isinstance(start.source, np.ndarray):
+    if account.changes:
+        last = account.epochs[-1]
+        return last.span[0] - account.span[0] + rounded(_FROM_THE_LAW / last.rates.fastest)
+    if start.is_invariant:
         return rounded(_FROM_THE_LAW / slowest)
     return rounded((_FROM_A_POINT + np.log(distance(account, start))) / slowest)
 
 
 def distance(account: Account, start: Start) -> float:
     """How many standard deviations the start is from the mean, and at least 1."""
-    if not isinstance(start.source, np.ndarray):
+    if start.is_invariant:
         return 1.0
     y = account.typical_points
-    offset = np.atleast_2d(start.source).mean(axis=0) - y.mean(axis=0)
+    offset = np.atleast_2d(
+        start.source if isinstance(start.source, np.ndarray) else start.crowd()
+    ).mean(axis=0) - y.mean(axis=0)
     return max(1.0, float(np.max(np.abs(offset) / y.std(axis=0))))
 
 
-def _default_start(account: Account) -> ArrayLike | str:
+def _default_start(account: Account) -> Origin:
     """A point shows the pace too, if there are exact curves. Exact draws need a shorter run."""
+    if account.has_averages and account.law is None:
+        return spread_out(account.domain)
     cheap = account.rates.fastest < 8 * account.rates.slowest
     if account.law is None or (cheap and account.equations and account.moments):
         return account.off_center.tolist()  # type: ignore[no-any-return]
     return "invariant"
+
+
+def spread_out(domain: Domain) -> Origin:
+    """From one point, or from a symmetric law, a mistake in an average might never show."""
+    K = domain.dim
+    if isinstance(domain, Simplex):
+        return DirichletLaw(np.append(np.full(K, 2), 5))
+    if domain == Box(np.zeros(K), np.ones(K)):
+        return BetaLaw(np.full(K, 2), np.full(K, 5))
+    y = interior_points(domain, _FEWEST_PARTICLES)
+    return y + (y[0] - y) / 3  # type: ignore[no-any-return]

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any, Self, TypeAlias
 
 import attrs
+import numpy as np
 
 from diffusions.engine.choosing.costs import report_if_long
 from diffusions.engine.execution.cluster import require_same_equation, results_in_order
@@ -18,7 +19,7 @@ from diffusions.engine.kernels.choice import kernel_for
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording
-from diffusions.errors import SimulationError
+from diffusions.errors import DiffusionsError, SimulationError
 from diffusions.harness import catalog, diagnosis
 from diffusions.harness.findings import Outcome
 from diffusions.harness.formulas.faces import check_faces
@@ -27,6 +28,7 @@ from diffusions.harness.orders import check_order
 from diffusions.harness.picking import picked
 from diffusions.harness.reports import Report
 from diffusions.harness.retries import better_settings
+from diffusions.harness.runs.conserved import check_conservation
 from diffusions.harness.runs.evidence import Evidence, records_to_keep
 from diffusions.harness.settings import BUDGET, Pace, Settings
 from diffusions.integrators.base import Integrator
@@ -50,10 +52,15 @@ class Candidate:
     study: LawStudy
 
     @classmethod
-    def of(
-        cls, label: str | None, process: Diffusion, seed: int, names: Sequence[str] | None = None
-    ) -> Self:
-        study = LawStudy(Account(process, names), seed)
+    def of(cls, label: str | None, process: Diffusion, seed: int, given: Settings | None = None) -> Self:
+        given = given or Settings()
+        account = given.account_of(process)
+        if account.is_timed and given.t_end is None:
+            # What is known of it depends on the times, and so these are picked first.
+            with suppress(DiffusionsError), np.errstate(all="ignore"):
+                account.require_shapes()
+                account = given.with_start_and_length(account)[0].account_of(process)
+        study = LawStudy(account, seed)
         return cls(name_of(process) if label is None else label, study)
 
     @cached_property
@@ -103,7 +110,7 @@ class Trial:
         account, asked = candidate.study.account, (candidate, integrator, backend, given)
         _room_for_draws(candidate.study)
         if integrator is None:
-            integrator = EulerMaruyama() if given.tolerance is None else AUTO
+            integrator = EulerMaruyama() if _is_left_to_euler(given, account) else AUTO
         if not candidate.can_be_checked:
             named = EulerMaruyama() if is_auto(integrator) else find_integrator(integrator)
             return cls(*asked, Method(account, named), given)
@@ -155,6 +162,8 @@ class Trial:
                 ),
                 evidence,
             )
+        if evidence is not None:
+            outcomes[catalog.CONSERVATION] = catalog.attempt(check_conservation, evidence)
         wrong = {name: outcomes[name] for name in _failed(outcomes)}
         if evidence is not None:
             outcomes |= catalog.attempt_all(catalog.ON_A_RUN, evidence)
@@ -190,6 +199,9 @@ class Trial:
             exact_moments=evidence.exact_curves if evidence else None,
             relaxation_times=evidence.relaxation_times if evidence else None,
             study=study,
+            conserved=evidence.conserved
+            if evidence and outcomes["conserved"].resolution is not None
+            else None,
         )
 
     def _again(self, better: Settings) -> Self:
@@ -200,7 +212,7 @@ class Trial:
 
     def _needs_another_integrator(self, evidence: Evidence, outcomes: dict[str, Outcome]) -> bool:
         """Where the caller named none, a run is not left inconclusive for being stiff."""
-        is_open = self.integrator is None and self.given.tolerance is None
+        is_open = self.integrator is None and _is_left_to_euler(self.given, evidence.account)
         is_clean = all(outcome.verdict in ("pass", "skipped") for outcome in outcomes.values())
         return is_open and not is_clean and diagnosis.is_too_stiff(evidence, self.given)
 
@@ -224,7 +236,11 @@ class Trial:
             excuse = diagnosis.excuse(evidence, self.given, outcomes)
             conclusion = excuse or diagnosis.diagnose(evidence, outcomes)
             outcomes |= {name: outcomes[name].excused() for name in failed if excuse}
-        elif not evidence.has_an_invariant and evidence.account.log_density is None:
+        elif not (
+            evidence.has_an_invariant
+            or evidence.account.log_density is not None
+            or outcomes["conserved"].verdict != "skipped"
+        ):
             conclusion = catalog.attempt(partial(diagnosis.nothing_stated, evidence), outcomes)
         elif evidence.was_slowed:
             conclusion = diagnosis.what_slowing_leaves(evidence)
@@ -260,11 +276,9 @@ def carry_out_all(
 def _remotely(label: str, plan: Plan, equation: dict[str, Any], sent: _Sent) -> Report:
     require_same_equation(plan, equation)
     process, (integrator, given, backend, seed) = plan.account.process, sent
-    trial = Trial.prepare(
-        Candidate.of(label, process, seed, given.names), integrator, given, backend
-    )
+    trial = Trial.prepare(Candidate.of(label, process, seed, given), integrator, given, backend)
     # The exact draws are large, and can be made again from the seed.
-    return attrs.evolve(trial.carry_out(1, False), study=LawStudy(Account(process), seed))
+    return attrs.evolve(trial.carry_out(1, False), study=LawStudy(plan.account, seed))
 
 
 def _room_for_draws(study: LawStudy) -> int:
@@ -289,6 +303,10 @@ def _as_if_local(report: Report, trial: Trial) -> Report:
     return attrs.evolve(
         report, kind=name_of(process), process=process, integrator=integrator, run=run, study=study
     )
+
+
+def _is_left_to_euler(given: Settings, account: Account) -> bool:
+    return given.tolerance is None and not account.has_averages
 
 
 def _failed(outcomes: dict[str, Outcome]) -> list[str]:

@@ -21,7 +21,7 @@ class Exact(Sampler):
         return process.transition(y, dt, rng), {}
 
     def stepper(self, process: Diffusion) -> Draw:
-        account = Account.of(process)
+        account = Account.for_steps(process)
         if (transition := account.transition) is None:
             raise account.why_no("transition")
         return lambda y, dt, rng: (transition(y, dt, rng), {})

@@ -20,7 +20,10 @@ class MilsteinDiagonal(GaussianScheme):
         return self.stepper(process)(y, dt, dW)
 
     def stepper(self, process: Diffusion) -> Step:
-        euler, slopes = EulerMaruyama().stepper(process), weighted_noise_slopes(Account.of(process))
+        euler, slopes = (
+            EulerMaruyama().stepper(process),
+            weighted_noise_slopes(Account.for_steps(process)),
+        )
         return lambda y, dt, dW: euler(y, dt, dW) + slopes(y, 0.5 * (dW * dW - dt))
 
     def order(self, process: Diffusion) -> Order:

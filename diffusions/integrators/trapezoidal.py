@@ -30,7 +30,7 @@ class Trapezoidal(GaussianScheme):
         return self.stepper(process)(y, dt, dW)
 
     def stepper(self, process: Diffusion) -> Step:
-        account = Account.of(process)
+        account = Account.for_steps(process)
         variances = _under_the_roots(account)
         second_noise = (
             partial(_rescaled, account)

@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 
 _HOOKS = (
     *("domain", "drift", "diffusion", "noise", "noise_dim", "covariance", "transition"),
+    "conserved",
     *("invariant", "invariant_log_density", "invariant_moments", "logpdf", "rvs"),
 )
 

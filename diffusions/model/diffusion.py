@@ -7,6 +7,8 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import NoInvariant, NoTransition
+from diffusions.model.averages import averaging, unknown_mean
+from diffusions.model.clock import at_time, may_take_time
 from diffusions.model.density.law import DensityLaw, with_warning
 from diffusions.model.domains import Domain, as_numeric
 from diffusions.model.equation import dense
@@ -22,6 +24,9 @@ class Diffusion(ABC):
     Write `domain`, `drift`, and one of `diffusion` and `noise`, in plain NumPy. A state `y` has
     the K coordinates on its last axis, after any number of other axes. To have the process checked
     against its invariant, write any one of the three hooks that state it.
+
+    `drift`, `diffusion` and `noise` may each end with a required argument `t`, the time. They may
+    call `average`, and may read an attribute that is an array with one row for each particle.
 
     A subclass that changes its parent's equation does not inherit the parent's invariant or exact
     transitions: those hooks then raise `NoInvariant` and `NoTransition`.
@@ -51,6 +56,7 @@ class Diffusion(ABC):
     def domain(self) -> Domain:
         """A `Simplex`, a `Box` or a `Product`."""
 
+    @may_take_time
     @abstractmethod
     def drift(self, y: Array) -> Array:
         """a(y): (..., K)."""
@@ -76,26 +82,34 @@ class Diffusion(ABC):
         """Exact draws of the states a time t after y: (..., K). This hook is optional."""
         raise NoTransition(f"{type(self).__name__} does not give its exact transitions.")
 
-    def diffusion(self, y: Array) -> Array:
+    def conserved(self, y: Array) -> Array:
+        """Quantities (..., n) whose average over the particles never changes. By default, none."""
+        return self.domain.coordinates(y)[..., :0]
+
+    @may_take_time
+    def diffusion(self, y: Array, t: float | None = None) -> Array:
         """sigma(y): (..., K) where the noise is diagonal, else (..., K, M)."""
         y = self.domain.coordinates(y)
         # Adding a zero made from y gives each unit increment the shape and type of a state.
         zero = np.zeros_like(y[..., :1])
-        return np.stack([self.noise(y, zero + unit) for unit in np.eye(self.noise_dim)], axis=-1)
+        noise = at_time(self.noise, t)
+        return np.stack([noise(y, zero + unit) for unit in np.eye(self.noise_dim)], axis=-1)
 
-    def noise(self, y: Array, dW: Array) -> Array:
+    @may_take_time
+    def noise(self, y: Array, dW: Array, t: float | None = None) -> Array:
         """sigma(y) dW: (..., K). Where sigma is dense, writing this instead can save work."""
         y, dW = self.domain.coordinates(y), as_numeric("dW", dW)
-        sigma = self.diffusion(y)
+        sigma = at_time(self.diffusion, t)(y)
         if sigma.ndim == y.ndim:
-            return sigma * dW
+            return sigma * dW  # type: ignore[no-any-return]
         product: Array = np.sum(sigma * dW[..., None, :], axis=-1)
         return product
 
-    def covariance(self, y: Array) -> Array:
+    @may_take_time
+    def covariance(self, y: Array, t: float | None = None) -> Array:
         """B = sigma sigma^T: (..., K, K)."""
         y = self.domain.coordinates(y)
-        sigma = dense(self.diffusion(y), y)
+        sigma = dense(at_time(self.diffusion, t)(y), y)
         return sigma @ np.swapaxes(sigma, -1, -2)
 
     @property
@@ -106,8 +120,15 @@ class Diffusion(ABC):
     @property
     def noise_dim(self) -> int:
         """M, the number of Brownian motions. Override it if you write `noise` and M is not K."""
-        for diffusion in written(self, "diffusion"):
-            if not is_running(self, diffusion):
-                shape = np.shape(bound(diffusion, self)(np.tile(self.domain.center, (3, 1))))
-                return shape[-1] if len(shape) == 3 else self.dim
-        return self.dim
+        return count_noises(self, 0.0)
+
+
+def count_noises(process: Diffusion, t: float) -> int:
+    """From the shape that `diffusion` gives for three particles at a time."""
+    for diffusion in written(process, "diffusion"):
+        if not is_running(process, diffusion):
+            hook = at_time(bound(diffusion, process), np.float64(t))
+            with np.errstate(all="ignore"), averaging(unknown_mean(3)):
+                shape = np.shape(hook(np.tile(process.domain.center, (3, 1))))
+            return shape[-1] if len(shape) == 3 else process.dim
+    return process.dim

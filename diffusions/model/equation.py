@@ -42,6 +42,11 @@ class Equation:
         return domain
 
     @property
+    def name(self) -> str:
+        """For messages."""
+        return type(self.process).__name__
+
+    @property
     def dim(self) -> int:
         return self.domain.dim
 
@@ -58,6 +63,9 @@ class Equation:
 
     def diffusion(self, y: Array) -> Array:
         return self._hook("diffusion", y)
+
+    def conserved(self, y: Array) -> Array:
+        return self._hook("conserved", y)
 
     def sigma(self, y: Array) -> Array:
         return dense(self.diffusion(y), y)
@@ -155,7 +163,7 @@ class Equation:
                 np.nanmedian(np.abs(a[i]).sum(-1)) + np.nanmedian(B[i].max(-1)) for i in (0, 1)
             ]
         speed = float(sizes[0] / sizes[1]) if sizes[0] and sizes[1] else 1.0
-        if all(_agree(ours, speed * theirs) for ours, theirs in (a, B)):
+        if all(agree(ours, speed * theirs) for ours, theirs in (a, B)):
             return 1.0 if abs(speed - 1) < 1e-9 else speed
         return None
 
@@ -170,17 +178,17 @@ class Equation:
     def matches(self, record: Mapping[str, Any]) -> bool:
         """Another release or processor may give another graph for the same formulas."""
         ours = self.domain.center.tolist(), self._bounds
-        if (record["center"], record.get("bounds", self._bounds)) != ours:
+        if (record.get("center"), record.get("bounds", self._bounds)) != ours or "course" in record:
             return False
         if "graphs" not in record:
-            return _agree(self._values(np.array(record["points"])), np.array(record["values"]))
+            return agree(self._values(np.array(record["points"])), np.array(record["values"]))
         if record["graphs"] == [graph.signature for graph in self.graphs]:
             return True
         drift, noise = graphs = list(map(Function.from_signature, record["graphs"]))
         if len(noise.inputs[1]) != self.noise_dim:
             return False
         y = np.vstack([self.test_points, self._beside_thresholds(graphs)])
-        return _agree(self._values(y), np.hstack([drift(y), noise(y, self.increments(len(y)))]))
+        return agree(self._values(y), np.hstack([drift(y), noise(y, self.increments(len(y)))]))
 
     @property
     def _bounds(self) -> list[str]:
@@ -197,7 +205,7 @@ def dense(sigma: Array, y: Array) -> Array:
     return sigma[..., None] * np.eye(y.shape[-1]) if sigma.ndim == y.ndim else sigma
 
 
-def _agree(a: Array, b: Array) -> bool:
+def agree(a: Array, b: Array) -> bool:
     """To rounding, beside the usual size of each column."""
     usual = np.median(np.abs(np.nan_to_num(b)), axis=0)
     return a.shape == b.shape and np.allclose(a, b, 1e-8, 1e-10 * usual + 1e-300, equal_nan=True)

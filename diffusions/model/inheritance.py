@@ -18,6 +18,7 @@ import attrs
 
 from diffusions.errors import DiffusionsError, InvariantNotInherited, NoInvariant, NoTransition
 from diffusions.model.calls import call
+from diffusions.model.clock import at_time
 from diffusions.model.equation import Equation
 
 if TYPE_CHECKING:
@@ -55,6 +56,18 @@ def author_of(cls: type, name: str) -> type:
 def written(process: Diffusion, name: str) -> Iterator[Any]:
     """Each version of a hook that someone wrote, the latest first. Defaults are left out."""
     return _versions(process.__class__, name)
+
+
+def own_hooks(process: Diffusion) -> tuple[str, ...]:
+    """The drift, and each form of the noise that is not worked out from the other."""
+    cls, own = type(process), getattr(process, "__dict__", {})
+
+    def is_written(name: str) -> bool:
+        holder = next(c for c in cls.__mro__ if name in vars(c))
+        is_default = holder.__module__ == "diffusions.model.diffusion"
+        return name in own or not (is_default or isinstance(vars(holder)[name], _Derived))
+
+    return ("drift", *filter(is_written, _NOISES))
 
 
 def bound(member: Any, process: object) -> Any:
@@ -180,6 +193,10 @@ class _Derived(_StandIn):
         if self.serves_a_hook(process, *(name for name in _NOISES if name != self.name)):
             return _StandIn.chosen(self, process)
         return partial(self.default, process)
+
+    def call(self, process: Diffusion, *arguments: Any, t: Any = None, **options: Any) -> Any:
+        hook = self.chosen(process)
+        return (hook if t is None else at_time(hook, t))(*arguments, **options)
 
 
 class _AsParent:

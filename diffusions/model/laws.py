@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, RandomSource, as_array, as_count, as_seed
-from diffusions.errors import InputError, NoInvariant, brief
+from diffusions.errors import InputError, NoInvariant, brief, unknown
 from diffusions.limits import Need, require_room
 from diffusions.model.domains import ROUNDING, Box, Simplex, array_key, tail_sums
 from diffusions.model.draws import dirichlet
@@ -164,3 +164,30 @@ class DirichletLaw(GeneralizedDirichletLaw):
     @property
     def omega(self) -> Array:
         return np.append(self.alpha, self.beta[-1])
+
+
+_NAMED: dict[str, tuple[type[Law], tuple[str, ...]]] = {
+    "beta": (BetaLaw, ("alpha", "beta")),
+    "dirichlet": (DirichletLaw, ("omega",)),
+    "generalized-dirichlet": (GeneralizedDirichletLaw, ("alpha", "beta")),
+}
+
+
+def described(law: object) -> dict[str, Any] | None:
+    """One of these three laws as plain data, which `law_from` reads."""
+    for name, (cls, parameters) in _NAMED.items():
+        if type(law) is cls:
+            return {"law": name} | {key: getattr(law, key).tolist() for key in parameters}
+    return None
+
+
+def law_from(description: Mapping[str, Any]) -> Law:
+    given = dict(description)
+    if (name := str(given.pop("law", "")).lower()) not in _NAMED:
+        raise unknown("law", name, _NAMED)
+    cls, parameters = _NAMED[name]
+    if set(given) != set(parameters):
+        raise InputError(
+            f"The law {name!r} takes ({', '.join(parameters)}), but was given ({', '.join(given)})."
+        )
+    return cls(**given)

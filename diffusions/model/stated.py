@@ -1,6 +1,6 @@
 """From whatever a process gives as its invariant to a law with a density, draws and moments."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -16,6 +16,9 @@ from diffusions.model.moments import Moments
 
 _GUIDING_DRAWS = 4000
 
+Origin: TypeAlias = ArrayLike | str | Law
+"""Where particles start: at a point, at a row each, from "invariant", or from a law."""
+
 
 def as_law(stated: Any, domain: Domain) -> Law:
     """It may still lack draws and moments."""
@@ -29,6 +32,16 @@ def as_law(stated: Any, domain: Domain) -> Law:
     if type(stated).__name__ == "dirichlet_frozen" and domain == Simplex(len(stated.alpha) - 1):
         return DirichletLaw(stated.alpha)
     return _FromScipy(stated, domain.dim)
+
+
+def law_in(start: Origin, domain: Domain) -> Law | None:
+    """With draws, if that is what the start is."""
+    if not hasattr(start, "logpdf"):
+        return None
+    if isinstance(start, type):
+        raise InputError(f"start = {start.__name__}: give it its parameters, to make a law of it.")
+    law = as_law(start, domain)
+    return law if has_draws(law) else with_warning(integrated(law, domain))
 
 
 def has_draws(law: Law) -> bool:

@@ -12,10 +12,9 @@ from diffusions.results.run import Run
 
 
 def run_data(run: Run | None, settings: Settings, seed: int) -> dict[str, Any]:
-    given = {name: np.asarray(value).tolist() for name, value in attrs.asdict(settings).items()}
     tallies = ("backend", "steps", "boundary_events", "counts", "step_error", "slowed")
     return {
-        **given,
+        **settings.plain(),
         **{name: run and getattr(run, name) for name in tallies},
         "particles": run.particles if run else settings.particles,
         "dt": run.setup.dt if run else settings.dt,

@@ -10,13 +10,13 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import attrs
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
 from diffusions.errors import printable
 from diffusions.harness.reports import Comparison, Report
+from diffusions.model.epochs import Epochs
 from diffusions.registry import DISTRIBUTION
 from diffusions.report import plots
 from diffusions.report.figure import moments_figure
@@ -41,6 +41,7 @@ def write_page(comparison: Comparison, path: Path) -> None:
         ],
         over_time=_over_time,
         marginals=_marginals,
+        conserved=_conserved,
         repeat=_call,
         versions=_versions(),
     )
@@ -96,12 +97,26 @@ def _marginals(report: Report) -> dict[str, Any]:
     return _embedded(figure)
 
 
+def _conserved(report: Report) -> dict[str, Any] | None:
+    if (course := report._conserved) is None:
+        return None
+    count = min(course.means.shape[1], 4)
+    figure = Figure(figsize=(3.6 * count + 1.8, 2.4), layout="constrained")
+    for i in range(count):
+        ax = plots.draw_conserved(figure.add_subplot(1, count, i + 1), course, i)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return _embedded(figure)
+
+
 def _call(report: Report) -> str:
     """Python that repeats the report."""
-    settings = {name: np.asarray(v).tolist() for name, v in attrs.asdict(report.settings).items()}
+    settings, start = report.settings.plain(), report.settings.start
     options = [f"{name}={value!r}" for name, value in settings.items() if name != "tolerance"]
-    if np.ndim(settings["start"]) > 1:
-        options[0] = "start=your_rows"
+    if isinstance(law := settings["start"], dict):
+        given = ", ".join(f"{name}={value}" for name, value in law.items() if name != "law")
+        options[0] = f"start=df.{type(start).__name__}({given})"
+    elif hasattr(start, "logpdf") or np.ndim(law) > 1:
+        options[0] = "start=your_law" if hasattr(start, "logpdf") else "start=your_rows"
     if report.run is not None:
         options.append(f"backend={report.run.backend!r}")
     arguments = [
@@ -110,9 +125,13 @@ def _call(report: Report) -> str:
         ", ".join(options),
         f"rng={report.seed}",
     ]
-    cls = type(report.process)
+    pieces = report.process.processes if isinstance(report.process, Epochs) else ()
+    imports = (
+        f"from {'diffusions' if cls is Epochs else cls.__module__} import {cls.__name__}\n"
+        for cls in dict.fromkeys(map(type, [report.process, *pieces]))
+    )
     call = "df.check(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
-    return f"from {cls.__module__} import {cls.__name__}\n{call}"
+    return "".join(imports) + call
 
 
 def _versions() -> dict[str, str]:

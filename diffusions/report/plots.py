@@ -11,6 +11,7 @@ from diffusions.arguments import Array, as_count
 from diffusions.errors import InputError, printable, unknown
 from diffusions.harness.estimates import moment_terms
 from diffusions.harness.reports import Report
+from diffusions.harness.runs.paths import Course
 from diffusions.model.chart import log_volume, to_free
 from diffusions.model.domains import Domain, Product, Simplex, bounds, pieces
 from diffusions.model.moments import Moments, entries, moment_scales, moment_values
@@ -92,6 +93,17 @@ def draw_moments(
         )
     elif shown:
         ax.legend(fontsize="small", framealpha=0.7)
+    return ax
+
+
+def draw_conserved(ax: Axes, course: Course, i: int) -> Axes:
+    """An average that should stay, inside the band within which it may wander."""
+    first, reach = course.means[0, i], 2 * course.errors[:, i]
+    ax.fill_between(course.times, first - reach, first + reach, color=_SIMULATED, alpha=0.4, lw=0)
+    ax.axhline(first, color=_EXACT, lw=0.7, label="at the start")
+    ax.plot(course.times, course.means[:, i], color="C0", lw=1.8, label="simulated")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="t", ylabel=f"average of quantity {i + 1}")
     return ax
 
 

@@ -99,9 +99,10 @@ def comparison_view(comparison: Comparison) -> RenderableType:
 
 
 def resolution_text(report: Report) -> str:
-    """The largest error in a variance that the run could have overlooked."""
-    (finding,) = (finding for finding in report.findings if finding.name == "covariances")
-    return "-" if finding.resolution is None else f"{finding.resolution:.1%}"
+    """The largest error in a variance, or else in a conserved average, that could be overlooked."""
+    found = {finding.name: finding.resolution for finding in report.findings}
+    resolution = found["covariances"] or found["conserved"]
+    return "-" if resolution is None else f"{resolution:.1%}"
 
 
 def as_text(view: RenderableType) -> str:
@@ -130,11 +131,12 @@ def _verdict(verdict: Verdict) -> Text:
 
 def _settings(run: Run) -> Text:
     dt, t_end = run.setup.dt, run.setup.t_end
-    step = "" if dt is None or run.steps < t_end / dt - 1 else f" of {dt:g}"
+    step = "" if dt is None or run.steps < (t_end - run.setup.t_start) / dt - 1 else f" of {dt:g}"
+    since = f" from t = {run.setup.t_start:g}" * bool(run.setup.t_start)
     error = "" if run.step_error is None else f", step error about {run.step_error:.2g} or less"
     slowed = f", slowed for {share_text(run.slowed)} of the time" if run.slowed else ""
     return Text(
-        f"{run.particles:,} particles, {run.steps:,} steps{step} to t = {t_end:g}, "
+        f"{run.particles:,} particles, {run.steps:,} steps{step}{since} to t = {t_end:g}, "
         f"seed {run.seed}\n{run.backend} back end, {run.boundary_events:,} boundary events"
         f"{error}{slowed}",
         style="dim",

@@ -10,12 +10,13 @@ import numpy as np
 
 from diffusions.errors import InputError, import_extra
 from diffusions.limits import Need, require_room
+from diffusions.model.laws import described, law_from
 from diffusions.results import versions
 from diffusions.results.record import Record, Setup
 from diffusions.results.statistics import Histogram
 from diffusions.writing import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAYS = {
     "mean": ("time", "part"),
     "covariance": ("time", "part", "other_part"),
@@ -27,6 +28,8 @@ _ARRAYS = {
 _NUMBERS = ("particles", "steps", "boundary_events")
 _SHARES = ("step_error", "slowed")
 """Formats 1 and 2 have neither."""
+_PARAMETER = "parameter_"
+"""Begins the name of a parameter that has a row for each particle."""
 _SETUP_ARRAYS = {
     "start": ("particle", "part"),
     "increments": ("step", "particle", "noise"),
@@ -72,6 +75,14 @@ def to_dataset(run: Record) -> Any:
     for name, dims in _SETUP_ARRAYS.items():
         if isinstance(setup[name], np.ndarray):
             variables[name] = (dims[-setup[name].ndim :], setup.pop(name))
+    if not isinstance(start := setup.get("start", ""), str):
+        setup["start"], law = f"draws of {type(start).__name__}", described(start)
+        setup["start_law"] = law and json.dumps(law)
+    parameters = setup["parameters"] = setup["parameters"] and dict(setup["parameters"])
+    for name, rows in list((parameters or {}).items()):
+        if isinstance(rows, np.ndarray):
+            axes = [f"{_PARAMETER}{name}_axis_{i}" for i in range(1, rows.ndim)]
+            variables[_PARAMETER + name] = (("particle", *axes), parameters.pop(name))
     attributes = {
         "format": "bounded-diffusions run",
         "format_version": FORMAT_VERSION,
@@ -83,7 +94,7 @@ def to_dataset(run: Record) -> Any:
         **{name: getattr(run, name) for name in _NUMBERS},
         **{name: share for name in _SHARES if (share := getattr(run, name)) is not None},
         **{
-            name: json.dumps(v) if name == "parameters" else v
+            name: json.dumps(v, default=np.ndarray.tolist) if name == "parameters" else v
             for name, v in setup.items()
             if v is not None
         },
@@ -147,7 +158,12 @@ def _fields(dataset: Any) -> dict[str, Any]:
     attributes, arrays = dataset.attrs, {name: dataset[name].values for name in dataset.variables}
     setup = {name: arrays.get(name, attributes.get(name)) for name in attrs.fields_dict(Setup)}
     setup |= {name: float(setup[name]) for name in ("t_end", "dt") if name in attributes}
+    setup["t_start"] = float(attributes.get("t_start", 0))  # Before format 4, it was always 0.
+    if "start_law" in attributes:
+        setup["start"] = law_from(json.loads(attributes["start_law"]))
     setup["parameters"] = json.loads(attributes.get("parameters", "null"))
+    for name in (name for name in arrays if name.startswith(_PARAMETER)):
+        setup["parameters"][name.removeprefix(_PARAMETER)] = arrays[name]
     histograms: dict[Any, Histogram] = {}
     while (name := f"histogram_{len(histograms)}") in arrays:
         key = json.loads(dataset[name].attrs["coordinates_counted"])

@@ -7,6 +7,7 @@ import attrs
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError
+from diffusions.model.laws import Law
 from diffusions.results.statistics import Axes, Histogram
 from diffusions.results.versions import NOT_RECORDED, Versions
 
@@ -20,7 +21,8 @@ class Setup:
     """They suit `create`. None if the process does not have them as plain attributes."""
     integrator: str
     boundary: str
-    start: Array | str
+    start: Array | str | Law
+    t_start: float = 0.0
     t_end: float
     dt: float | None
     save_at: Array | None
@@ -57,7 +59,7 @@ class Record:
     particles: int
     steps: int
     backend: str
-    """The one that ran: "compiled" or "numpy"."""
+    """The one that ran: "compiled" or "numpy"; or "auto", if it differed among `Epochs`."""
     boundary_events: int
     """How many particle steps left the domain and were put back."""
     counts: Mapping[str, int]

@@ -1,7 +1,9 @@
 """A traced function of one particle, which can be run on many, traced again, or compiled."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -19,6 +21,21 @@ _MOST_RETRIES = 4
 Signature: TypeAlias = Sequence[Sequence[Any]]
 """The widths of the inputs, then each operation with its arguments, then the outputs. An argument
 is the place of an input or an operation, or else a constant, as hexadecimal text."""
+
+Supply: TypeAlias = Callable[[str, int], Any]
+"""Gives the value of a given, from its kind and its number."""
+
+current_supply: ContextVar[Supply] = ContextVar("supply")
+
+
+@contextmanager
+def supplying(supply: Supply) -> Iterator[None]:
+    """Meanwhile, functions that are run on numbers take their givens from it."""
+    token = current_supply.set(supply)
+    try:
+        yield
+    finally:
+        current_supply.reset(token)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -39,7 +56,10 @@ class Function:
             return nodes[int(argument)] if is_place else graph.lift(float.fromhex(str(argument)))
 
         for op, *arguments in operations:
-            nodes.append(graph.apply(op, *map(node, arguments)))
+            is_given = op == "given"
+            nodes.append(
+                graph.given(*arguments) if is_given else graph.apply(op, *map(node, arguments))
+            )
         return cls(inputs, list(map(node, outputs)))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,13 +72,13 @@ class Function:
     @cached_property
     def signature(self) -> Signature:
         """The graph with its constants, as plain data. It is all that the function is."""
-        operations = [node for node in self.nodes if node.args and node.value is None]
+        operations = [n for n in self.nodes if n.op != "variable" and n.value is None]
         ordered = [*(variable for variables in self.inputs for variable in variables), *operations]
         places: dict[int, Any] = {n.index: n.value.hex() for n in self.nodes if n.value is not None}
         places.update((node.index, place) for place, node in enumerate(ordered))
         return (
             tuple(map(len, self.inputs)),
-            *((node.op, *(places[arg.index] for arg in node.args)) for node in operations),
+            *((n.op, *(n.key or (places[arg.index] for arg in n.args))) for n in operations),
             tuple(places[node.index] for node in self.outputs),
         )
 
@@ -104,6 +124,8 @@ class Function:
         for node in ancestors(self.outputs, into_constants=True):
             if node.op == "constant" and node.value is not None:
                 new[node.index] = graph.constant(node.value, node.key)
+            elif node.op == "given":
+                new[node.index] = graph.given(*node.key)
             elif node.op != "variable":
                 new[node.index] = graph.apply(node.op, *(new[arg.index] for arg in node.args))
         return [new[node.index] for node in self.outputs]
@@ -115,6 +137,8 @@ class Function:
         for node in self.nodes:
             if node.value is not None:
                 values[node.index] = node.value
+            elif node.op == "given":
+                values[node.index] = current_supply.get()(*node.key)
             elif node.op != "variable":
                 values[node.index] = numeric(node.op)(*(values[a.index] for a in node.args))
                 for index in {arg.index for arg in node.args if last_use[arg.index] == node.index}:

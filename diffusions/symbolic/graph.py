@@ -35,13 +35,18 @@ _LARGEST_MULTIPLIED_POWER = 16
 _INDEX = operator.attrgetter("index")
 
 
+TIME, AVERAGE, OWN, NUMBER = GIVENS = ("time", "average", "own", "number")
+"""A given is a leaf whose value is supplied later: the time, an average over all particles, an
+entry of the particle's own row of an array, or a parameter that may change."""
+
+
 class Untraceable(Exception):
     """Code did something that cannot be put in a graph. The message names it."""
 
 
 def numeric(op: str) -> Any:
     """The function that computes a primitive."""
-    return getattr(np, op, None) or getattr(import_module("scipy.special"), op)
+    return getattr(np, op, None) or getattr(import_module("scipy.special"), op, None)
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Operand], Node]:
@@ -62,7 +67,7 @@ class Node:
     __slots__ = ("args", "graph", "index", "is_boolean", "key", "op", "value")
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], key: Hashable, value: float | None
+        self, graph: Graph, op: str, args: tuple[Node, ...], key: Any, value: float | None
     ) -> None:
         self.graph, self.op, self.args, self.key, self.value = graph, op, args, key, value
         self.index, self.is_boolean = len(graph.nodes), op in _CONDITIONS
@@ -93,13 +98,17 @@ class Node:
         return self.graph.apply("absolute", self)
 
     def __bool__(self) -> NoReturn:
-        self.graph.refuse("a Python branch (if, assert, and, or) on the state")
+        self.graph.refuse(f"a Python branch (if, assert, and, or) on {self._subject}")
 
     def __float__(self) -> NoReturn:
         self.graph.refuse(
-            "a conversion of the state to float (float(), math, dtype=float, or assignment "
+            f"a conversion of {self._subject} to float (float(), math, dtype=float, or assignment "
             "into an array that was not made in the hook, with zeros, empty, ones or full)"
         )
+
+    @property
+    def _subject(self) -> str:
+        return "t" if self.value is None and is_of_time([self]) else "the state"
 
     if TYPE_CHECKING:  # The end of this file gives a node a method for each operation.
 
@@ -116,6 +125,7 @@ class Graph:
     def __init__(self, *, is_algebraic: bool = False) -> None:
         self.is_algebraic = is_algebraic
         self.refusal: str | None = None
+        self.has_givens = False
         self.was_unwrapped = False
         """Whether nodes got into a plain array of objects, where any function runs on them."""
         self.nodes: dict[Hashable, Node] = {}
@@ -129,6 +139,10 @@ class Graph:
 
     def variable(self) -> Node:
         return self._node("variable", key=len(self.nodes))
+
+    def given(self, kind: str, number: int = 0) -> Node:
+        self.has_givens = True
+        return self._node("given", key=(kind, number))
 
     def constant(self, value: float, key: Hashable = None) -> Node:
         """A number. Those with different keys stay apart even when they happen to be equal, so
@@ -153,7 +167,8 @@ class Graph:
         args = list(map(self.lift, operands))
         if op in _COMPOSITES:
             return _COMPOSITES[op](*args)
-        if op not in PRIMITIVES:
+        # What depends on the time alone is computed by NumPy, which has every function.
+        if op not in PRIMITIVES and not (is_of_time(args) and numeric(op)):
             self.refuse(f"the function {op}")
         if op in LOGIC or op == "where":
             conditions = len(args) if op in LOGIC else 1
@@ -229,6 +244,12 @@ def ancestors(outputs: Iterable[Node], *, into_constants: bool = False) -> list[
             if node.value is None or into_constants:
                 pending.extend(node.args)
     return [found[index] for index in sorted(found)]
+
+
+def is_of_time(nodes: Iterable[Node]) -> bool:
+    """Whether they depend on nothing but the time and parameters."""
+    leaves = (node for node in ancestors(nodes) if node.op in ("variable", "given"))
+    return all(node.op == "given" and node.key[0] in (TIME, NUMBER) for node in leaves)
 
 
 def rewritten(outputs: Sequence[Node], rule: Callable[[Node, Node], Node]) -> list[Node]:

@@ -1,7 +1,7 @@
 """What a function of particles' states is: its graph, and whether particles affect each other."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Self
 
 import attrs
@@ -14,6 +14,7 @@ from diffusions.symbolic.graph import Untraceable
 from diffusions.symbolic.zeros import without_idle_zeros
 
 _CROWD = 60
+OTHER_PARTICLES = "the states of other particles"
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -25,6 +26,8 @@ class Reading:
     """Gives states that are far apart, at a depth inside the domain."""
     _traced: Function | None
     _refusal: str | None
+    scope: Callable[[], AbstractContextManager[Any]] = nullcontext
+    """In it, the function can be run on the samples."""
 
     @classmethod
     def of(
@@ -36,7 +39,7 @@ class Reading:
         """It is traced on two particles, which shows whether one affects the other."""
         widths = [np.shape(sample)[-1] if np.ndim(sample) else None for sample in samples]
         try:
-            first, second = map(_by_itself, trace_particles(function, widths, 2))
+            first, second = map(by_itself, trace_particles(function, widths, 2))
         except Untraceable as refusal:
             return cls(function, samples, extremes, None, str(refusal))
         is_alone = first is not None and second is not None
@@ -55,21 +58,17 @@ class Reading:
     @cached_property
     def values(self) -> Array:
         """What NumPy gives for the samples."""
-        return _called(self.function, self.samples)
+        with self.scope():
+            return _called(self.function, self.samples)
 
     @cached_property
     def obstacle(self) -> str | None:
         """Why there is no graph."""
         if self._traced is None:
-            return self._refusal or "the states of other particles"
+            return self._refusal or OTHER_PARTICLES
         try:
-            require_agreement(self._traced(*self.samples), _as_rows(self.values))
-            if self._traced.inputs[0][0].graph.was_unwrapped:
-                # Such as np.nan_to_num, which does nothing there, and matters only on a face.
-                on_faces = _at(self.samples, self.extremes(0))
-                require_agreement(
-                    self._traced(*on_faces), _as_rows(_called(self.function, on_faces))
-                )
+            with self.scope():
+                self._verify(self._traced)
         except Untraceable as refusal:
             return str(refusal)
         return None
@@ -77,11 +76,19 @@ class Reading:
     @cached_property
     def mixes_particles(self) -> bool:
         """Whether a particle's result was seen to depend on more than its own row."""
-        if self._traced is None and self._refusal is None:
+        if self._traced is None and self._refusal in (None, OTHER_PARTICLES):
             return True
-        return self.graph is None and _probe(
-            self.function, self.samples, self.values.astype(float), self.extremes(1e-3)
-        )
+        with self.scope():
+            return self.graph is None and _probe(
+                self.function, self.samples, self.values.astype(float), self.extremes(1e-3)
+            )
+
+    def _verify(self, traced: Function) -> None:
+        require_agreement(traced(*self.samples), _as_rows(self.values))
+        if traced.inputs[0][0].graph.was_unwrapped:
+            # Such as np.nan_to_num, which does nothing there, and matters only on a face.
+            on_faces = _at(self.samples, self.extremes(0))
+            require_agreement(traced(*on_faces), _as_rows(_called(self.function, on_faces)))
 
 
 def by_its_graph(function: Callable[..., Any], arguments: Sequence[Any]) -> Array:
@@ -93,12 +100,12 @@ def by_its_graph(function: Callable[..., Any], arguments: Sequence[Any]) -> Arra
         return result
 
     widths = [np.shape(argument)[-1] if np.ndim(argument) else None for argument in arguments]
-    if (graph := _by_itself(trace_particles(watched, widths, 2)[0])) is None:
+    if (graph := by_itself(trace_particles(watched, widths, 2)[0])) is None:
         raise Untraceable
     return np.reshape(graph(*arguments), (*arguments[0].shape[:-1], *shapes[-1]))
 
 
-def _by_itself(particle: Function) -> Function | None:
+def by_itself(particle: Function) -> Function | None:
     """The function, if it needs none but its own inputs."""
     own = {variable.index for variables in particle.inputs for variable in variables}
 

@@ -6,6 +6,7 @@ any other it calls the original. So other threads see no change, and NumPy itsel
 """
 
 import inspect
+import math
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -19,11 +20,13 @@ import numpy as np
 from diffusions.locks import fork_safe_lock
 from diffusions.symbolic import formulas
 from diffusions.symbolic.array import Traced
+from diffusions.symbolic.graph import is_of_time
 
 Namespaces: TypeAlias = dict[int, dict[str, Any]]
 
 _LIBRARIES = ("diffusions", "numpy", "scipy")
-_MODULES = ("numpy", "scipy", "scipy.special")
+_MODULES = ("math", "numpy", "scipy", "scipy.special")
+_OF_MATH = ("sin", "cos", "tan", "exp", "expm1", "log", "log1p", "sqrt", "tanh", "floor", "fabs")
 _LOCK = fork_safe_lock()
 _users: dict[int, int] = {}
 
@@ -81,6 +84,8 @@ def _substitute(value: Any) -> Any:
         return _Substitute(value)
     if any(value is maker for maker in (np.zeros, np.ones, np.empty, np.full)):
         return _Substitute(value, partial(_made, value))
+    if inspect.isbuiltin(value) and value.__self__ is math and value.__name__ in _OF_MATH:
+        return _Substitute(value, partial(_of_time, value))
     if inspect.isfunction(value):
         for formula in (formulas.softmax, formulas.log_softmax, formulas.logsumexp):
             if value is getattr(sys.modules.get("scipy.special"), formula.__name__, None):
@@ -95,6 +100,13 @@ def _made(maker: Callable[..., Any], like: Traced, *arguments: Any, **options: A
     return Traced.of(
         like.graph, np.full(array.shape, np.nan) if maker is np.empty else array
     ).copy()
+
+
+def _of_time(function: Callable[..., Any], like: Traced, x: Any, *more: Any) -> Any:
+    """The time is one number, so `math` takes it."""
+    if more or type(x) is not Traced or not is_of_time(x.nodes.ravel()):
+        return function(x, *more)
+    return getattr(np, function.__name__)(x)
 
 
 def _applied(formula: Callable[..., Any], like: Traced, *arguments: Any, **options: Any) -> Any:

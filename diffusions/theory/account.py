@@ -5,6 +5,7 @@ fact of its own. An account is of the process as it is now: each run begins with
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -25,7 +26,7 @@ from diffusions.locks import cached_property
 from diffusions.model.calls import Hook, call, call_hook
 from diffusions.model.density.law import DensityLaw, one_to_a_point, with_warning
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import names_in
+from diffusions.model.domains import Domain, names_in
 from diffusions.model.equation import Equation
 from diffusions.model.inheritance import CheckedHook, checked_once, written
 from diffusions.model.laws import Law
@@ -52,11 +53,44 @@ _CLEAR_OF_A_LEAK = 6
 _being_asked: ContextVar["Account | None"] = ContextVar("account", default=None)
 
 
+@attrs.frozen(eq=False, repr=False)
+class Seen(Diffusion):
+    """A process whose hooks are given the states alone. `_hook` supplies all else."""
+
+    _account: "Account"
+    _hook: Callable[..., Array]
+
+    @property
+    def domain(self) -> Domain:
+        return self._account.domain
+
+    @property
+    def noise_dim(self) -> int:
+        return self._account.noise_dim
+
+    def drift(self, y: Array) -> Array:
+        return self._hook("drift", y)
+
+    def diffusion(self, y: Array) -> Array:
+        return self._hook("diffusion", y)
+
+    def noise(self, y: Array, dW: Array) -> Array:
+        return self._hook("noise", y, dW)
+
+    def __getattr__(self, name: str) -> Any:
+        """A stranger's integrator may read the parameters."""
+        return getattr(object.__getattribute__(self, "_account").process, name)
+
+
 @attrs.frozen(eq=False, slots=False)
 class Account(Equation):
     given_names: Sequence[str] | None = None
     integrates: bool = True
     """If False, it knows no law or moments that would take the integration of a density."""
+    span: tuple[float, float] = attrs.field(default=(0.0, 0.0), kw_only=True)
+    """The first and the last time of the run, as far as they are known."""
+    crowd: Array | None = attrs.field(default=None, kw_only=True)
+    """Evenly spaced rows of the starting states, if the hooks take averages."""
     _reasons: dict[str, DiffusionsError] = attrs.field(init=False, factory=dict)
 
     def __attrs_post_init__(self) -> None:
@@ -69,24 +103,109 @@ class Account(Equation):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another machine works the facts out for itself."""
-        return Account, (self.process, self.given_names)
+        return partial(_made_again, self.process, self.given_names, self.span, self.crowd), ()
 
     @staticmethod
     def of(process: Diffusion, names: Sequence[str] | None = None) -> "Account":
         """Of a process whose hooks give the right shapes."""
-        account = _being_asked.get()
-        if account is None or account.process is not process:
-            account = Account(process, names)
+        account = process._account if isinstance(process, Seen) else _being_asked.get()
+        if account is None or not (account.seen is process or isinstance(process, Seen)):
+            account = Account.unchecked(process, names)
             account.require_shapes()
+        return account
+
+    @staticmethod
+    def unchecked(
+        process: Diffusion, names: Sequence[str] | None = None, span: tuple[float, float] = (0, 0)
+    ) -> "Account":
+        """Of the class that suits what the hooks depend on."""
+        from diffusions.theory.changing.choice import suited
+
+        return suited(Account(process, names, span=span))
+
+    @staticmethod
+    def for_steps(process: Diffusion) -> "Account":
+        """For an integrator, which is not told the time or shown the other particles."""
+        account = Account.of(process)
+        if account.varies and account.seen is not process:
+            raise InputError(
+                f"{account.name} follows the time, an average, or a row for each particle, which "
+                "only a run supplies. Use simulate or an Ensemble."
+            )
         return account
 
     def ask(self, integrator: object, method: str) -> Any:
         """An integrator's methods take the bare process. Meanwhile `of` gives them this account."""
         token = _being_asked.set(self)
         try:
-            return call_hook(integrator, method, self.process)
+            return call_hook(integrator, method, self.seen)
         finally:
             _being_asked.reset(token)
+
+    # What the hooks depend on beside the state. Here that is nothing; `changing` has the rest.
+
+    @property
+    def name(self) -> str:
+        return self.process._account.name if isinstance(self.process, Seen) else super().name
+
+    @property
+    def seen(self) -> Diffusion:
+        """The process as an integrator gets it, with hooks of the states alone."""
+        return self.process
+
+    @property
+    def is_timed(self) -> bool:
+        return False
+
+    @property
+    def has_averages(self) -> bool:
+        return False
+
+    @property
+    def own_rows(self) -> int | None:
+        """The number of particles, if the process holds a row for each."""
+        return None
+
+    @property
+    def varies(self) -> bool:
+        return self.is_timed or self.has_averages or self.own_rows is not None
+
+    @property
+    def epochs(self) -> Sequence["Account"]:
+        """Of the processes that hold in turn, each with its own span. Most often there are none."""
+        return ()
+
+    @property
+    def changes(self) -> list[float]:
+        """The times at which one epoch gives way to the next."""
+        return [epoch.span[0] for epoch in self.epochs[1:]]
+
+    @property
+    def snapshots(self) -> Sequence["Account"]:
+        """Of processes of the state alone, which this one is at some times or for some rows."""
+        return [self]
+
+    @property
+    def resolving_step(self) -> float:
+        """The longest step that follows the change of the coefficients with time."""
+        return np.inf
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the coefficients may jump at a time on which no step lands."""
+        return False
+
+    def scopes(self) -> list[AbstractContextManager[Any]]:
+        """One for each snapshot, in which graphs that were made of the hooks can be run."""
+        return [nullcontext()]
+
+    def at(self, t: float, y: Array) -> AbstractContextManager["Account"]:
+        """Gives an account whose hooks are meanwhile those of the first particles, y, at a time."""
+        return nullcontext(self)
+
+    def only(self, rows: Any) -> "Account":
+        """For these particles alone."""
+        return self
 
     def require_shapes(self) -> None:
         """Refuse a process whose hooks NumPy would broadcast into nonsense."""
@@ -95,20 +214,26 @@ class Account(Equation):
         def require(hook: str, result: Array, *allowed: tuple[int, ...]) -> None:
             if np.shape(result) not in allowed:
                 raise InputError(
-                    f"{type(self.process).__name__}.{hook} gave shape {np.shape(result)} for y of "
+                    f"{self.name}.{hook} gave shape {np.shape(result)} for y of "
                     f"shape {y.shape}: it must give {' or '.join(map(str, allowed))}."
                 )
             if np.asarray(result).dtype.kind not in "biufO":
                 raise InputError(
-                    f"{type(self.process).__name__}.{hook} gave {brief(result)} for y = "
+                    f"{self.name}.{hook} gave {brief(result)} for y = "
                     f"{brief(y)}: it must give real numbers."
                 )
 
-        require("drift", self.readings["drift"].values, y.shape)
-        if any(written(self.process, "diffusion")):
-            with np.errstate(all="ignore"):
-                require("diffusion", self.diffusion(y), y.shape, (*y.shape, self.noise_dim))
-        require("noise", self.readings["noise"].values, y.shape)
+        try:
+            require("drift", self.readings["drift"].values, y.shape)
+            if any(written(self.process, "diffusion")):
+                with np.errstate(all="ignore"):
+                    require("diffusion", self.diffusion(y), y.shape, (*y.shape, self.noise_dim))
+            require("noise", self.readings["noise"].values, y.shape)
+        except HookError as error:
+            if "broadcast" not in str(error):
+                raise
+            hint = "An array with a row for each particle must be an attribute of the process."
+            raise HookError(f"{str(error).rstrip('. ')}. {hint}") from error.__cause__
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -285,7 +410,10 @@ class Account(Equation):
 
     @cached_property
     def rates(self) -> Rates:
-        return Rates.of(self, self.typical_points, self.integrates and bool(self.leaks))
+        return self.rates_among(self.typical_points, self.integrates and bool(self.leaks))
+
+    def rates_among(self, y: Array, has_mirrors: bool) -> Rates:
+        return Rates.of(self, y, has_mirrors)
 
     @property
     def is_known_to_settle(self) -> bool:
@@ -322,3 +450,9 @@ class Account(Equation):
         best = np.argmax(scores.min(axis=-1) / scores.max(axis=-1) * (scores.max(axis=-1) > 1))
         point: Array = mean + (y[best] - mean) / max(scores[best].max(), 1)
         return point
+
+
+def _made_again(
+    process: Diffusion, names: Sequence[str] | None, span: tuple[float, float], crowd: Array | None
+) -> Account:
+    return attrs.evolve(Account.unchecked(process, names, span), crowd=crowd)

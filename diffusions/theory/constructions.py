@@ -9,13 +9,18 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError, InvariantNotInherited, NoInvariant, brief
+from diffusions.model.clock import at_time
 from diffusions.model.density.law import one_to_a_point
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Box, Domain, Product, Simplex, by_factor, distances
+from diffusions.model.epochs import Epochs
 from diffusions.model.equation import Equation
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments, moment_gaps
 from diffusions.model.points import interior_points, just_inside
+from diffusions.symbolic.function import Function
+from diffusions.symbolic.givens import givens_of, with_inputs
+from diffusions.symbolic.graph import AVERAGE, TIME
 from diffusions.theory.account import Account
 from diffusions.theory.calculus import (
     Field,
@@ -110,7 +115,17 @@ def to_ito(process: Diffusion) -> Diffusion:
     Its drift gains 1/2 sum_km sigma_km d_k sigma_im. It states the same invariant, unless that is
     seen to belong to the Ito reading, and it has no exact transitions.
     """
-    return Stratonovich(Account.of(process).process)
+    if isinstance(process, Epochs):
+        return Epochs(dict(zip(process.times, map(to_ito, process.processes), strict=True)))
+    account = Account.of(process)
+    if account.varies:
+        graph = account.readings["noise"].graph
+        if account.own_rows or (account.has_averages and (not graph or givens_of(graph, AVERAGE))):
+            raise InputError(
+                f"to_ito cannot serve {account.name}: its noise takes an average, or it has a row "
+                "for each particle. Add the term to its drift by hand."
+            )
+    return (VaryingStratonovich if account.varies else Stratonovich)(process)
 
 
 @attrs.frozen
@@ -150,6 +165,31 @@ class Stratonovich(Diffusion):
                 "reading. derive_invariant may give that of Stratonovich's."
             )
         return hook
+
+
+@attrs.frozen
+class VaryingStratonovich(Diffusion):
+    original: Diffusion
+
+    @property
+    def domain(self) -> Domain:
+        return self.original.domain
+
+    @property
+    def noise_dim(self) -> int:
+        return self.original.noise_dim
+
+    def drift(self, y: Array, t: float) -> Array:
+        y, halves = self.domain.coordinates(y), np.full(self.noise_dim, 0.5)
+        drift: Array = at_time(self.original.drift, t)(y)
+        account = Account.unchecked(self.original)
+        if isinstance(slopes := weighted_noise_slopes(account), Function):
+            return drift + with_inputs(slopes, TIME, [0])(y, halves, t)  # type: ignore[no-any-return]
+        with account.at(t, y):
+            return drift + slopes(y, halves)
+
+    def noise(self, y: Array, dW: Array, t: float) -> Array:
+        return at_time(self.original.noise, t)(y, dW)  # type: ignore[no-any-return]
 
 
 def _holds(stated: Account, account: Account) -> bool:

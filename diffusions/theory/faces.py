@@ -1,7 +1,8 @@
 """What a process does at the faces of its domain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
+from functools import lru_cache
 
 import attrs
 import numpy as np
@@ -15,7 +16,7 @@ from diffusions.model.points import face_parts, faces, near_corners, onto_face
 _POINTS_ON_A_FACE, _MOST_POINTS_ON_A_FACE = 8, 128
 # Shares of the way from a face to the center. The first two show how the variance vanishes.
 _NEAR, _NEARER, _INSIDE = 1e-6, 1e-8, 0.5
-_POWER_TOLERANCE = 0.03
+_POWER_TOLERANCE, _ROUNDING = 0.03, 1e-12
 TOLERANCE = 1e-9
 """The share of its size inside, up to which the noise or the drift across a face counts as 0."""
 
@@ -170,6 +171,19 @@ def repelling_faces(equation: Equation) -> tuple[int, ...]:
     return tuple(found)
 
 
+def face_pattern(domain: Domain, moves: Callable[[Array], Sequence[Array]]) -> bytes:
+    """At which points of the faces each move (n, K, ...) is finite, and at which it is 0 across."""
+    _, points, normals = _on_real_faces(domain)
+    if not points.size:
+        return b""
+    each = [move.reshape(*points.shape, -1) for move in moves(points.reshape(-1, domain.dim))]
+    with np.errstate(all="ignore"):
+        terms = np.concatenate(each, axis=-1) * normals[:, None, :, None]
+        across, size = np.abs(terms.sum(axis=2)), np.abs(terms).sum(axis=2)
+        return np.array([across <= _ROUNDING * size, size < np.inf]).tobytes()
+
+
+@lru_cache(maxsize=2)
 def _on_real_faces(domain: Domain) -> tuple[NDArray[np.intp], Array, Array]:
     """Their numbers, points (faces, n, K), and the gradients of their margins."""
     points, normals = map(np.array, zip(*faces(domain, 1 + 64 // domain.dim), strict=True))
@@ -193,5 +207,5 @@ def _stay(equation: Equation, points: Array, normals: Array) -> Mask:
                 )
                 terms = moves[: len(y)].reshape(points[stay].shape) * normals[stay, None]
                 across, size = np.abs(terms.sum(-1)), np.abs(terms).sum(-1)
-                stay[stay] = np.all((across <= 1e-12 * size) & (size < np.inf), axis=-1)
+                stay[stay] = np.all((across <= _ROUNDING * size) & (size < np.inf), axis=-1)
     return stay

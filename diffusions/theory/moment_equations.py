@@ -1,5 +1,6 @@
 """Exact means and covariances over time, where the drift is affine and B is quadratic."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Self
 
@@ -34,12 +35,12 @@ class MomentEquations:
     equation: Equation
 
     @classmethod
-    def of(cls, equation: Equation) -> Self:
-        """Read the coefficients off the hooks, and verify them all over the domain."""
-        domain, K, name = equation.domain, equation.dim, type(equation.process).__name__
+    def of(cls, equation: Equation, y: Array | None = None) -> Self:
+        """Read the coefficients off the hooks, and verify them at y or all over the domain."""
+        domain, K, name = equation.domain, equation.dim, equation.name
         if K > _LARGEST_DIM:
             raise NotClosed(f"The moment equations are solved up to K = {_LARGEST_DIM}, not {K}.")
-        if equation.mixes_particles:
+        if y is None and equation.mixes_particles:
             raise NotClosed(f"The moment equations of {name} do not close: its particles interact.")
         origin = domain.center
         h = 0.4 * room(window(domain), origin)
@@ -52,7 +53,7 @@ class MomentEquations:
         B2 = np.array([equation.covariance(origin + step + steps) for step in steps])
         B2 = (B2 - ahead[:, None] - ahead + B0) / (2 * np.outer(h, h)[..., None, None])
 
-        y = equation.test_points
+        y = equation.test_points if y is None else y
         equations = cls(origin, a0, a1, B0, B1, B2, equation)
         # Far out toward an infinite bound, values and their rounding grow.
         reach = np.maximum(np.max(np.abs(y - origin) / widths(window(domain)), axis=-1), 1)
@@ -81,14 +82,49 @@ class MomentEquations:
     def solve(self, start: Moments, times: Array) -> Moments:
         from scipy.linalg import expm
 
-        K, generator = len(self.origin), self._generator(start.mean)
+        generator = self._generator(start.mean)
         propagator = lru_cache(maxsize=4)(lambda span: expm(generator * span))
-        state = np.concatenate([[1], np.zeros(K), start.covariance[np.triu_indices(K)]])
+        state = _first_state(start)
         states, now = np.empty((len(times), len(state))), 0.0
         for i in np.argsort(times):
             # Evenly spaced times share one propagator, whatever their rounding.
             states[i] = state = propagator(float(f"{times[i] - now:.13g}")) @ state
             now = times[i]
+        return self._moments(start, states)
+
+    @staticmethod
+    def follow(
+        at: Callable[[float], "MomentEquations"],
+        start: Moments,
+        first: float,
+        times: Array,
+        step: float,
+    ) -> Moments:
+        """From the time `first`, with coefficients that change little within a step."""
+        from scipy.integrate import solve_ivp
+
+        generator = lru_cache(maxsize=2)(lambda t: at(t)._generator(start.mean))
+        state, (stops, order) = _first_state(start), np.unique(times, return_inverse=True)
+        states = np.tile(state, (len(stops), 1))
+        if stops[-1] > first:
+            solution = solve_ivp(
+                lambda t, x: generator(t) @ x,
+                (first, stops[-1]),
+                state,
+                "LSODA",
+                stops,
+                jac=lambda t, _: generator(t),
+                max_step=step,
+                rtol=1e-10,
+                atol=1e-14,
+            )
+            if not solution.success:
+                raise NotClosed(f"The moment equations could not be solved: {solution.message}")
+            states = solution.y.T
+        return at(first)._moments(start, states[order])
+
+    def _moments(self, start: Moments, states: Array) -> Moments:
+        K = len(self.origin)
         x, second = states[:, 1 : K + 1], self._unpacked(states[:, K + 1 :])
         return Moments(start.mean + x, second - x[:, :, None] * x[:, None], error=start.error)
 
@@ -138,3 +174,8 @@ class MomentEquations:
         matrices = np.empty((*triangles.shape[:-1], K, K))
         matrices[..., i, j] = matrices[..., j, i] = triangles
         return matrices
+
+
+def _first_state(start: Moments) -> Array:
+    K = len(start.mean)
+    return np.concatenate([[1], np.zeros(K), start.covariance[np.triu_indices(K)]])

@@ -25,7 +25,7 @@ class NoiseForm(Enum):
 def noise_forms(equation: Equation) -> list[NoiseForm]:
     """A factor whose noise is correlated with that of another has a general one."""
     graph, K, factors = equation.readings["noise"].graph, equation.dim, pieces(equation.domain)
-    if K == 1 or (graph is not None and _shares_no_noise(graph.for_algebra())):
+    if K == 1 or (graph is not None and shares_no_noise(graph.for_algebra())):
         return [NoiseForm.DIAGONAL] * len(factors)
     # Terms may cancel, which only their values show.
     forms = [
@@ -51,7 +51,7 @@ def noise_forms(equation: Equation) -> list[NoiseForm]:
     return [next((form for form in holds if holds[form]), NoiseForm.GENERAL) for holds in forms]
 
 
-def _shares_no_noise(noise: Function) -> bool:
+def shares_no_noise(noise: Function) -> bool:
     """Whether no Brownian motion drives two coordinates."""
     supports = supports_of(noise.outputs, noise.inputs[1])
     drivers = [supports[output.index] for output in noise.outputs]

@@ -19,7 +19,9 @@ from diffusions.model.density.free import NotANumber, NotIntegrable
 from diffusions.model.density.law import DensityLaw, with_warning
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain, names_in
+from diffusions.model.epochs import Epochs
 from diffusions.model.equation import Equation
+from diffusions.model.influences import Influences
 from diffusions.model.points import interior_points
 from diffusions.recent import Recent
 from diffusions.symbolic.function import trace
@@ -41,6 +43,11 @@ def derive_invariant(process: Diffusion) -> DensityLaw:
     """
     if not isinstance(process, Diffusion):
         raise InputError(f"process = {brief(process)}: it must be an instance of a Diffusion.")
+    if isinstance(process, Epochs) or Influences.of(process, [0]).are_any:
+        raise NoInvariant(
+            f"No invariant can be derived for {type(process).__name__}: it follows the time, its "
+            "ensemble, or a row for each particle."
+        )
     return with_warning(derived_law(Equation(process)))
 
 

@@ -8,6 +8,7 @@ from diffusions_builtin.dirichlet import Dirichlet
 from diffusions_builtin.generalized_dirichlet import GeneralizedDirichlet
 from diffusions_builtin.jacobi import Jacobi
 from diffusions_builtin.logistic_normal import LogisticNormal
+from diffusions_builtin.mixing import MixingBeta, MixingDirichlet
 from diffusions_builtin.stick_breaking import StickBreaking
 from diffusions_builtin.wright_fisher import WrightFisher
 
@@ -17,6 +18,8 @@ __all__ = [
     "GeneralizedDirichlet",
     "Jacobi",
     "LogisticNormal",
+    "MixingBeta",
+    "MixingDirichlet",
     "StickBreaking",
     "WrightFisher",
 ]
@@ -32,6 +35,8 @@ def diffusions_processes() -> dict[str, type[df.Diffusion]]:
         "jacobi": Jacobi,
         "stick-breaking": StickBreaking,
         "logistic-normal": LogisticNormal,
+        "mixing-beta": MixingBeta,
+        "mixing-dirichlet": MixingDirichlet,
     }
 
 

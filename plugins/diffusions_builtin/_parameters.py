@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
@@ -34,12 +34,12 @@ def _as_key(array: Array) -> tuple[tuple[int, ...], bytes]:
 
 
 def _as_list(array: Array) -> str:
-    return repr(array.tolist())
+    return repr(array if array.ndim > 1 and len(array) > 1000 else array.tolist())
 
 
-def vector_field(name: str, below: float = np.inf) -> Any:
-    """For a positive number for each component."""
-    return array_field(partial(_vector, name, below))
+def vector_field(name: str, below: float = np.inf, *, rows: bool = False) -> Any:
+    """For a positive number for each component. With `rows`, each particle may have its own."""
+    return array_field(partial(_vector, name, below, rows=rows))
 
 
 def positive_field(name: str) -> Any:
@@ -47,12 +47,15 @@ def positive_field(name: str) -> Any:
     return attrs.field(converter=partial(scalar, name, above=0))
 
 
-def _vector(name: str, below: float, value: ArrayLike) -> Array:
-    array = df.as_array(name, value, above=0, below=below)
-    if array.ndim > 1 or not array.size:
-        raise df.InputError(f"{name} has shape {array.shape}: it must be a list of K numbers.")
-    df.Simplex(array.size)  # Refuses a K past the limit, before anything of size K^2 is made.
-    return np.atleast_1d(array)
+def _vector(name: str, below: float, value: ArrayLike, rows: bool = False) -> Array:
+    array = np.atleast_1d(df.as_array(name, value, above=0, below=below))
+    if array.ndim > 1 + rows or not array.size:
+        each = ", or a row of K for each particle" * rows
+        raise df.InputError(
+            f"{name} has shape {array.shape}: it must be a list of K numbers{each}."
+        )
+    df.Simplex(array.shape[-1])  # Refuses a K past the limit, before anything of size K^2 is made.
+    return array
 
 
 def shorthand(*repeated: str, **defaults: object) -> Callable[[Class], Class]:
@@ -73,7 +76,7 @@ def shorthand(*repeated: str, **defaults: object) -> Callable[[Class], Class]:
             call = signature.bind(*arguments, **options)
             call.apply_defaults()
             given = {name: call.arguments[name] for name in repeated}
-            K = max((converters[name](v).size for name, v in given.items()), default=1)
+            K = max((converters[name](v).shape[-1] for name, v in given.items()), default=1)
             call.arguments |= {name: np.full(K, v) for name, v in given.items() if not np.ndim(v)}
             init(*call.args, **call.kwargs)
 
@@ -116,9 +119,18 @@ def positive_vectors(**given: ArrayLike) -> list[Array]:
 
 
 def require_one_length(**vectors: Array) -> None:
-    if len(set(map(len, vectors.values()))) > 1:
-        found = ", ".join(f"{name} has length {len(vector)}" for name, vector in vectors.items())
+    if len({vector.shape[-1] for vector in vectors.values()}) > 1:
+        found = ", ".join(f"{name} has length {v.shape[-1]}" for name, v in vectors.items())
         raise df.InputError(f"The parameters need one entry for each component, but {found}.")
+    rows = {name: len(vector) for name, vector in vectors.items() if vector.ndim > 1}
+    if len(set(rows.values())) > 1:
+        found = ", ".join(f"{name} has {count:,}" for name, count in rows.items())
+        raise df.InputError(f"The parameters need one row for each particle, but {found}.")
+
+
+@cache
+def unit_box(dim: int) -> df.Box:
+    return df.Box(np.zeros(dim), np.ones(dim))
 
 
 def shapes_from(b: Array, S: Array, kappa: Array) -> tuple[Array, Array]:

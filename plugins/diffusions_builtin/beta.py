@@ -1,6 +1,7 @@
 """The beta diffusion."""
 
-from functools import cache, cached_property
+from contextlib import suppress
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -24,14 +25,15 @@ class Beta(df.Diffusion):
     law_family = df.BetaLaw
     speed_parameter = "kappa"
 
-    b: Array = parameters.vector_field("b")
-    S: Array = parameters.vector_field("S", below=1)
-    kappa: Array = parameters.vector_field("kappa")
+    b: Array = parameters.vector_field("b", rows=True)
+    S: Array = parameters.vector_field("S", below=1, rows=True)
+    kappa: Array = parameters.vector_field("kappa", rows=True)
     _exact: Exact[df.BetaLaw] = parameters.exact_law_field()
 
     def __attrs_post_init__(self) -> None:
         parameters.require_one_length(b=self.b, S=self.S, kappa=self.kappa)
-        _ = self._law  # Refuses shapes that overflow.
+        with suppress(df.NoInvariant):
+            _ = self._law  # Refuses shapes that overflow.
 
     @classmethod
     def from_law(cls, alpha: ArrayLike, beta: ArrayLike, kappa: ArrayLike = 1.0) -> Self:
@@ -50,7 +52,7 @@ class Beta(df.Diffusion):
 
     @property
     def domain(self) -> df.Box:
-        return _unit_box(self.b.size)
+        return parameters.unit_box(self.b.shape[-1])
 
     def drift(self, y: Array) -> Array:
         return self.b / 2 * (self.S - self.domain.coordinates(y))
@@ -71,10 +73,7 @@ class Beta(df.Diffusion):
 
     @cached_property
     def _law(self) -> df.BetaLaw:
+        if max(self.b.ndim, self.S.ndim, self.kappa.ndim) > 1:
+            raise df.NoInvariant("Each particle has coefficients, and an invariant, of its own.")
         law = df.BetaLaw(*parameters.shapes_from(self.b, self.S, self.kappa))
         return parameters.exact_or(law, self._exact, self.b, self.S, self.kappa)
-
-
-@cache
-def _unit_box(dim: int) -> df.Box:
-    return df.Box(np.zeros(dim), np.ones(dim))

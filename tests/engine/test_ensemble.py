@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 
 import diffusions as df
 from diffusions.codegen.machine import compile_source
-from support import PAPER_COEFFICIENTS, assert_mean, outside_data, typical, z_limit
+from support import PAPER_COEFFICIENTS, Custom, assert_mean, outside_data, typical, z_limit
 
 P = typical("jacobi", 2)
 LAYOUTS = {
@@ -90,3 +90,40 @@ def test_the_dirichlet_process_follows_the_stored_run_of_walker():
         "largest and root mean square:", np.abs(scores).max(), np.sqrt(np.mean(np.square(scores)))
     )
     assert np.abs(scores).max() < z_limit(np.size(scores))
+
+
+@pytest.mark.parametrize("integrator", ["milstein-diagonal", "trapezoidal", "bounded"])
+@pytest.mark.parametrize("kind", ["dirichlet", "generalized-dirichlet", "beta"])
+def test_new_numbers_give_the_bits_of_a_run_that_was_made_for_them(kind, integrator):
+    p, y = typical(kind, 3), np.full((70, 3), 0.1)
+    options = {"integrator": integrator, "backend": "compiled", "rng": 1}
+    run = df.simulate(p, y, t_end=0.003, dt=0.001, **options)
+    law = (
+        {"omega": p.omega * 1.1}
+        if kind == "dirichlet"
+        else {"alpha": p.alpha * 1.1, "beta": p.beta}
+    )
+    ensemble = df.Ensemble(type(p).from_law(**law, kappa=p.kappa * 1.2), y, **options)
+    ensemble.process = p
+    ensemble.advance(0.001, 3)
+    assert_array_equal(y, run.final)
+
+
+def test_new_numbers_that_open_a_face_are_seen():
+    def process(level):
+        return Custom(df.Box([0], [1]), lambda y: y * (level - y), np.zeros_like)
+
+    ensemble = df.Ensemble(process(1.0), np.ones((1, 1)))
+    ensemble.process = process(0.7)
+    ensemble.advance(0.1)
+    assert ensemble.y == pytest.approx(0.97)
+
+
+def test_new_numbers_that_correlate_the_noises_are_seen():
+    def process(angle):
+        sigma = np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(angle), np.cos(angle)]]) / 10
+        return Custom(df.Box([0, 0], [1, 1]), lambda y: 0.5 - y, lambda y: sigma + 0 * y[..., None])
+
+    ensemble = df.Ensemble(process(0.3), np.full((1, 2), 0.5), integrator="trapezoidal")
+    with pytest.raises(df.InputError, match="diagonal B"):
+        ensemble.process = process(0.4)

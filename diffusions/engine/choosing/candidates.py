@@ -62,7 +62,7 @@ class Candidate:
         order = float(np.clip(method.order.weak, 0.5, 2))
         error = 0.2 if order < 2 else 0.01
         # The noise of a pilot hides a small error, so it takes the longest step that is telling.
-        step = min((2 if method.bears_long_steps else 1) / rates.fastest, plan.t_end / 4)
+        step = min((2 if method.bears_long_steps else 1) / rates.fastest, plan.duration / 4)
         return cls(plan, search, step, error * (step * rates.fastest) ** order, order)
 
     @property
@@ -81,7 +81,7 @@ class Candidate:
 
     def seconds(self, dt: float) -> float:
         """Of the run. Before a pilot is needed, stiffness is not looked for."""
-        plan, steps = self.plan, max(self.plan.t_end / dt, len(self.plan.grid.times))
+        plan, steps = self.plan, max(self.plan.duration / dt, len(self.plan.grid.times))
         each = (
             self._step_seconds(dt) if self.is_measured else step_seconds(self.method, plan.backend)
         )
@@ -125,7 +125,7 @@ class Candidate:
         if 10 * self.error > self.search.tolerance or 2 * self.step > self.search.gap:
             return self
         longer = attrs.evolve(untried, step=4 * untried.step, is_measured=False)
-        if longer.step > self.plan.t_end / 4 or (other := longer.measured()) is None:
+        if longer.step > self.plan.duration / 4 or (other := longer.measured()) is None:
             return self
         return other if other.dt > self.dt and not other.is_distorted else self
 
@@ -155,7 +155,7 @@ class Candidate:
         account, rates, order = self.method.account, self.search.rates, self.order
         # A threshold next to a face only guards it.
         has_threshold = any(account.domain.margins(account.threshold_points).min(-1) > 1e-5)
-        if has_threshold or gap.slowed or not account.is_traced:
+        if has_threshold or gap.slowed or account.may_jump or not account.is_traced:
             order = min(order, 1)
         is_distorted = False
         if gap.boundary_share and not self.method.is_sampler:
@@ -174,7 +174,7 @@ class Candidate:
         """From a face, the first steps are of first order. The first record may come so soon
         that the pilot's steps passed over it.
         """
-        times, dt = self.plan.grid.times, self.dt
+        times, dt = self.plan.grid.times - self.plan.t_start, self.dt
         first = times[times > 0].min(initial=np.inf)
         if self.method.is_sampler or first > min(2 * self.step, _FEWEST_PILOT_STEPS * dt):
             return self
@@ -191,7 +191,9 @@ class Candidate:
         is_long = self.seconds(self.dt / 2) > 2 * setup_seconds(method, "auto")
         can_couple = is_compiled(method, plan.backend) and K <= _LARGEST_COUPLED_DIM
         is_doubtful = not method.is_sampler and can_couple and _least_shape(method) < 1
-        is_coupled = can_couple and is_long and not (method.is_sampler or is_doubtful)
+        # Twins would share one time and one average, but have to be at different times.
+        can_couple &= not (method.is_sampler or plan.account.varies)
+        is_coupled = can_couple and is_long and not is_doubtful
         # More particles cost time, and less noise saves steps, unless the records set those.
         balanced = plan.particles / (24 if is_coupled else 8) * (0.01 / tolerance) ** 0.4
         enough = (8 / tolerance * min(self.search.gap / self.step, 1) ** self.order) ** 2
@@ -200,9 +202,12 @@ class Candidate:
 
     def _pilot_steps(self, pilot: Pilot, dt: float) -> int:
         """To t_end, unless that takes longer than the run itself would at this step."""
+        steps = math.ceil(self.plan.duration / dt)
+        if self.plan.account.is_timed or self.plan.account.has_averages:
+            return steps  # The hardest part may come last.
         seconds = np.clip(self.seconds(dt), _SHORTEST_PILOT_SECONDS, _LONGEST_PILOT_SECONDS)
         each = 3 * len(pilot.start) * self._step_seconds(dt)
-        return min(math.ceil(self.plan.t_end / dt), max(int(seconds / each), _FEWEST_PILOT_STEPS))
+        return min(steps, max(int(seconds / each), _FEWEST_PILOT_STEPS))
 
 
 def _least_shape(method: Method) -> float:

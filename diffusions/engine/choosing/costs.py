@@ -3,10 +3,9 @@
 import math
 import time
 
-from diffusions.engine.execution.driver import spans_of, thread_count
+from diffusions.engine.execution.driver import threads_for
 from diffusions.engine.execution.execute import execute
 from diffusions.engine.kernels.base import Kernel
-from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.engine.planning.recording import Recording
@@ -22,6 +21,8 @@ _TIMING, _WORTH_TIMING, _LONG, _TOO_LONG = 0.1, 5, 60, 3600
 
 def step_seconds(method: Method, backend: str) -> float:
     """Of one particle's step, or of one piece of it."""
+    if method.epochs:
+        return sum(step_seconds(each, backend) for each in method.epochs) / len(method.epochs)
     account = method.account
     hooks = _OPERATION * sum(len(graph.nodes) for graph in account.graphs)
     hooks += _UNTRACED_COORDINATE * account.dim * (not account.is_traced)
@@ -31,6 +32,7 @@ def step_seconds(method: Method, backend: str) -> float:
         seconds = _MOVE * account.dim + 4 * hooks
     else:
         seconds = method.substeps * (_NORMAL * account.noise_dim + hooks)
+    seconds *= 2 if account.has_averages and method.lag else 1
     return seconds * (1 if is_compiled(method, backend) else _SLOWNESS_OF_NUMPY)
 
 
@@ -53,7 +55,7 @@ def report_if_long(
     work, each = plan.particles * plan.grid.steps, step_seconds(plan.method, kernel.name)
     if work * each * (MOST_PIECES if plan.method.is_stiff else 1) < _WORTH_TIMING:
         return
-    cores = thread_count(threads, spans_of(plan, kernel)) if kernel.threaded else 1
+    cores = threads_for(threads, plan, kernel) if kernel.threaded else 1
     seconds = work * _timed(plan, kernel) / cores
     if seconds < _LONG:
         return
@@ -73,10 +75,12 @@ def report_if_long(
 
 def _timed(plan: Plan, kernel: Kernel) -> float:
     """The seconds of a particle's step, from ever longer runs. The first one compiles."""
-    count, dt = min(plan.particles, 2000), plan.t_end / plan.grid.steps
+    count, dt = min(plan.particles, 2000), plan.duration / plan.grid.steps
 
     def seconds(steps: int) -> float:
-        short = plan.of_first(count, TimeGrid.build(steps * dt, dt, []), Recording(final=False))
+        short = plan.of_first(
+            count, plan.grid_for(plan.t_start + steps * dt, dt, []), Recording(final=False)
+        )
         begun = time.perf_counter()
         execute(short, kernel, 0, threads=1)
         return time.perf_counter() - begun

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from diffusions.arguments import Array, as_positive
 from diffusions.engine.choosing.candidates import LARGEST_STUDIED_DIM, Candidate, Search
 from diffusions.engine.execution.checkpoints import picked_before
-from diffusions.engine.planning.grid import TimeGrid
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import DiffusionsError, InputError, warn
@@ -21,6 +20,7 @@ from diffusions.integrators.bounded import Bounded
 from diffusions.integrators.euler_maruyama import EulerMaruyama
 from diffusions.integrators.exact import Exact
 from diffusions.integrators.trapezoidal import Trapezoidal
+from diffusions.model.stated import Origin
 from diffusions.registry import AUTO, is_auto
 from diffusions.theory.account import Account
 from diffusions.theory.rates import Rates
@@ -33,7 +33,7 @@ _LEAST_TOLERANCE = 1e-5
 def planned(
     account: Account,
     integrator: str | Integrator | None,
-    start: ArrayLike | str,
+    start: Origin,
     *,
     t_end: float,
     dt: float | None,
@@ -66,7 +66,9 @@ def planned(
         method = Method.of(account, name if is_auto(integrator) else integrator, backend)
     else:
         methods = usual_methods(account, backend) if is_auto(integrator) else [method]
-        draft = plan(Method(account, EulerMaruyama()), t_end if dt is None else dt)
+        draft = plan(
+            Method(account, EulerMaruyama()), t_end - account.span[0] if dt is None else dt
+        )
         best = best_of(methods, draft, wanted, dt, threads)
         assert best is not None
         if dt is not None:
@@ -122,8 +124,8 @@ def best_of(
 
     A pilot is run only for one that may yet be the best.
     """
-    draft = attrs.evolve(draft, grid=TimeGrid.build(draft.t_end, None, draft.save_at))
-    gap = float(np.diff(draft.grid.times, prepend=0, append=draft.t_end).max())
+    draft = attrs.evolve(draft, grid=draft.grid_for(draft.t_end, None, draft.save_at))
+    gap = float(np.diff(draft.grid.times, prepend=draft.t_start, append=draft.t_end).max())
     search = Search(tolerance, float(f"{gap:.15g}"), *_first_look(draft), threads, most_seconds)
 
     def rank(candidate: Candidate) -> tuple[bool, float, float]:
@@ -153,6 +155,6 @@ def _first_look(plan: Plan) -> tuple[Rates, Array]:
         # The run may never go where this looks.
         with suppress(DiffusionsError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             y = attrs.evolve(account, integrates=False).typical_points[:2000]
-            if 0 < (rates := Rates.of(account, y, has_mirrors=False)).fastest < np.inf:
+            if 0 < (rates := account.rates_among(y, has_mirrors=False)).fastest < np.inf:
                 return rates, y[:500]
-    return Rates(*[8 / plan.t_end] * 3), account.samples
+    return Rates(*[8 / plan.duration] * 3), account.samples

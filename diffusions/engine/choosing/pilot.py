@@ -1,4 +1,7 @@
-"""A small run at one step and at half of it, whose difference shows that step's bias."""
+"""A small run at one step and at half of it, whose difference shows that step's bias.
+
+Its times are counted from t_start.
+"""
 
 from typing import Self
 
@@ -50,13 +53,18 @@ class Pilot:
 
     @classmethod
     def of(cls, plan: Plan, particles: int, is_coupled: bool, threads: int | None) -> Self:
+        rows, rng = plan.start.rows or plan.account.own_rows, np.random.default_rng(_SEED)
+        chosen = np.resize(
+            rng.choice(rows or 1, min(rows or 1, particles), replace=False), particles
+        )
         if plan.start.rows is None:
             start = plan.start.reader(_SEED)(range(particles))
         else:
-            rows, rng = plan.start.rows, np.random.default_rng(_SEED)
-            start = np.asarray(plan.start.source)[
-                np.resize(rng.choice(rows, min(rows, particles), replace=False), particles)
-            ]
+            start = np.asarray(plan.start.source)[chosen]
+        if plan.account.own_rows is not None:
+            plan = attrs.evolve(
+                plan, method=attrs.evolve(plan.method, account=plan.account.only(chosen))
+            )
         return cls(plan, start, is_coupled, threads)
 
     @np.errstate(all="ignore")
@@ -68,9 +76,9 @@ class Pilot:
         gaps, errors = (x / scale for x in _differences(coarse, fine))
         certain = np.maximum(gaps - 3 * errors, 0)
         size = np.minimum(gaps + 2 * errors, certain + _MOST_NOISE).max()
-        is_cut = self.plan.t_end > times[-1] + dt
+        is_cut = self.plan.duration > times[-1] + dt
         if is_cut and certain[-1].max() > 1.5 * gaps[np.searchsorted(times, times[-1] / 2)].max():
-            size += certain[-1].max() * (self.plan.t_end / times[-1] - 1)
+            size += certain[-1].max() * (self.plan.duration / times[-1] - 1)
         return Gap(float(size) if size >= 0 else np.inf, boundary_share(run), run.slowed, scale)
 
     def clear_gap(self, dt: float, time: float, scale: Array) -> float:
@@ -80,8 +88,8 @@ class Pilot:
 
     def _marks(self, dt: float, steps: int) -> Array:
         """The numbers of the steps nearest to some of the run's records, early ones above all."""
-        times = self.plan.grid.times
-        near = np.rint(np.append(times[times > 0], self.plan.t_end) / dt)
+        times = self.plan.grid.times - self.plan.t_start
+        near = np.rint(np.append(times[times > 0], self.plan.duration) / dt)
         cut = [steps // 2, steps] if near[-1] > steps else []
         near = np.unique(np.append(np.clip(near, 1, steps), cut))
         some = np.append(np.geomspace(1, len(near), _RECORDS), np.linspace(1, len(near), 4))
@@ -103,6 +111,7 @@ class Pilot:
 
     def _run(self, start: Array, dt: float, times: Array, seed: int) -> Run:
         method, kernel = self._machinery
+        times = self.plan.t_start + times
         plan = Plan.of(method, start, t_end=times[-1], dt=dt, save_at=times)
         plan = attrs.evolve(plan, recording=Recording(range(len(times)), final=False))
         return execute(plan, kernel, seed, threads=self.threads)

@@ -18,12 +18,13 @@ import numpy as np
 from diffusions.engine.execution.driver import Driver, Tally, spans_of
 from diffusions.engine.kernels.base import Block, restore_blocks, save_blocks
 from diffusions.errors import InputError, brief, warn
+from diffusions.model.laws import described
 from diffusions.model.points import interior_points
 from diffusions.results import versions
 from diffusions.results.statistics import Summary
 from diffusions.writing import replacing, require_writable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _STRETCH_SECONDS = 0.5
 _OLDER_STEPS = (
     "This checkpoint was written by a release in which bounded was of first order. The run goes on "
@@ -144,8 +145,11 @@ def _read(path: Path, only: str | None = None) -> dict[str, Any]:
 
 def _identity(driver: Driver, seed: int) -> Any:
     plan, recording = driver.plan, driver.plan.recording
+    setup = attrs.asdict(plan.setup(), filter=attrs.filters.exclude("version"), recurse=False)
+    if not isinstance(start := setup["start"], str | np.ndarray):
+        setup["start"] = described(start) or plan.start.reader(0)(range(8)).astype(np.float32)
     return _as_stored(
-        attrs.asdict(plan.setup(), filter=attrs.filters.exclude("version"), recurse=False)
+        setup
         | {"particles": plan.particles, "backend": driver.kernel.name, "seed": seed}
         | {"keep_paths": recording.paths is not None, "higher_moments": recording.higher_moments}
         | {"histograms": [(np.asarray(key), edges) for key, edges in recording.edges.items()]}
@@ -153,7 +157,8 @@ def _identity(driver: Driver, seed: int) -> Any:
 
 
 def _require_same_run(path: Path, saved: dict[str, Any], identity: Any, driver: Driver) -> None:
-    account, theirs = driver.plan.account, saved["identity"]
+    account = driver.plan.account
+    theirs = {"t_start": 0} | saved["identity"]  # Before format 4, every run began at 0.
 
     def refusal(difference: str) -> InputError:
         advice = "Remove it, or use another path."

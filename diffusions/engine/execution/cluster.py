@@ -30,9 +30,15 @@ _CONNECTING_SECONDS, _PATIENT_SECONDS = 10, 2
 
 def run_on_cluster(client: Any, driver: Driver, seed: int) -> Tally:
     plan = attrs.evolve(driver.plan, backend=driver.kernel.name)
+    if plan.account.has_averages:
+        raise InputError(
+            f"{plan.account.name} cannot run on a cluster: it takes averages over all particles. "
+            "Workers would have to exchange those in every step, and one exchange takes as long as "
+            "a step of millions of particles. Run it on one machine, where all cores are used."
+        )
     if plan.method.mixes_particles:
         raise InputError(
-            f"{type(plan.account.process).__name__} cannot run on a cluster: a particle's step "
+            f"{plan.account.name} cannot run on a cluster: a particle's step "
             "depends on more than its own state, such as on other particles, and each worker "
             "would see only some of those. Run it on one machine."
         )

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, nullcontext
 from functools import reduce
 from itertools import islice
-from typing import Self
+from typing import NoReturn, Self
 
 import attrs
 
@@ -16,6 +16,8 @@ from diffusions.engine.execution.blas import single_threaded_blas
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.kernels.base import Block, FatalStep, Kernel
 from diffusions.engine.planning.plan import Plan
+from diffusions.errors import InputError
+from diffusions.model.averages import averaging
 from diffusions.results.statistics import Summary
 from diffusions.results.versions import Versions, in_use, joined
 
@@ -71,6 +73,21 @@ def thread_count(threads: int | None, blocks: Iterable[object]) -> int:
     return thread_count(cpu_count(), blocks)
 
 
+def threads_for(threads: int | None, plan: Plan, kernel: Kernel) -> int:
+    """A compiled block that holds all the particles shares its own work among them."""
+    is_shared = plan.account.has_averages and kernel.name != "numpy"
+    return thread_count(
+        threads, range(1 + plan.particles // 1024) if is_shared else spans_of(plan, kernel)
+    )
+
+
+def _no_average(x: object) -> NoReturn:
+    raise InputError(
+        "A hook called average in the run, but not when it was first tried, so the particles are "
+        "in separate blocks. Call it at every state and time, even where it is not used."
+    )
+
+
 class _Stopped(Exception):
     """The run was given up elsewhere."""
 
@@ -109,14 +126,16 @@ class Driver:
         if not self.kernel.threaded:
             return reduce(Tally.merged, map(work, spans))
         with nullcontext() if self.kernel.summarizes else single_threaded_blas():
-            if self.threads == 1:
+            if self.threads == 1 or self.plan.in_one_block:
                 return reduce(Tally.merged, map(work, spans))
             with closing(self._in_order(work, iter(spans))) as tallies:
                 return reduce(Tally.merged, tallies)
 
     def _advance(self, block: Block, span: range, begin: int, end: int) -> Tally:
-        summaries = self._summaries(block, span, begin, end)
-        summary = Summary.joined(summaries, len(self.plan.grid.times))
+        block.threads = self.threads
+        with nullcontext() if len(span) == self.plan.particles else averaging(_no_average):
+            summaries = self._summaries(block, span, begin, end)
+            summary = Summary.joined(summaries, len(self.plan.grid.times))
         self.outputs.finish(span, block)
         return Tally(summary, *block.take_counts(), in_use(), block.time_slowed)
 

@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+import attrs
+import numpy as np
+
 from diffusions.arguments import RandomSource, as_positive, as_seed
 from diffusions.engine.execution.checkpoints import Checkpoint
 from diffusions.engine.execution.cluster import run_on_cluster
-from diffusions.engine.execution.driver import Driver, spans_of, thread_count
+from diffusions.engine.execution.driver import Driver, spans_of, threads_for
 from diffusions.engine.execution.memory import memory_needs
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.execution.progress import progress_display
@@ -14,6 +17,8 @@ from diffusions.engine.kernels.base import Kernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError
 from diffusions.limits import require_room
+from diffusions.model.laws import described
+from diffusions.results.record import Setup
 from diffusions.results.run import Run
 from diffusions.results.statistics import Histogram
 
@@ -32,7 +37,7 @@ def execute(
     """With a label, progress is shown."""
     if checkpoint is not None and client is not None:
         raise InputError("A checkpoint is for a run on one machine: leave out the cluster.")
-    threads, seed = thread_count(threads, spans_of(plan, kernel)), as_seed(rng)
+    threads, seed = threads_for(threads, plan, kernel), as_seed(rng)
     require_room(*memory_needs(plan, kernel, threads, checkpoint is not None))
     outputs = Outputs.allocate(range(plan.particles), kernel.boundary, plan.recording)
     with progress_display(label, plan.particles * plan.grid.steps) as show:
@@ -46,13 +51,13 @@ def execute(
         else:
             tally = driver.run(spans_of(plan, kernel), seed)
 
-    summary, (lost_at, fixed_at) = tally.summary, outputs.fates()
+    summary, (lost_at, fixed_at) = tally.summary, outputs.fates(plan.t_start)
     powers = () if summary.powers is None else summary.powers.swapaxes(0, 1) / plan.particles
     counted = zip(plan.recording.edges.items(), summary.counts, strict=True)
     return Run(
         times=plan.grid.times,
         names=plan.account.names,
-        setup=plan.setup(),
+        setup=_repeatable(plan, seed),
         mean=summary.mean,
         covariance=summary.into_covariance(),
         central_moments=dict(enumerate(powers, start=3)),
@@ -69,5 +74,15 @@ def execute(
         seed=seed,
         versions=tally.versions,
         step_error=plan.step_error,
-        slowed=min(tally.time_slowed / (plan.particles * plan.t_end), 1.0),
+        slowed=min(tally.time_slowed / (plan.particles * plan.duration), 1.0),
     )
+
+
+def _repeatable(plan: Plan, seed: int) -> Setup:
+    """No file can hold a law of the caller's own, so its draws stand for it."""
+    setup = plan.setup()
+    if isinstance(setup.start, str | np.ndarray) or described(setup.start):
+        return setup
+    if not plan.recording.final:
+        return setup
+    return attrs.evolve(setup, start=plan.start.reader(seed)(range(plan.particles)))

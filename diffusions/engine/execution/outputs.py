@@ -60,13 +60,13 @@ class Outputs:
             if (array := getattr(self, name)) is not None:
                 array[..., self.rows(part.span), :] = getattr(part, name)
 
-    def fates(self) -> tuple[Array, Array] | tuple[None, None]:
+    def fates(self, t_start: float) -> tuple[Array, Array] | tuple[None, None]:
         """`lost_at` and `fixed_at`, from the times at which the absorbing faces were reached."""
         domain, faces = self.boundary.domain, self.boundary.absorbing
         if self.absorbed_at is None or not faces:
             return None, None
         times = np.full((len(self.span), domain.margins(domain.center).size), np.inf)
-        times[:, faces] = self.absorbed_at
+        times[:, faces] = t_start + self.absorbed_at
         lost, fixed = np.empty((2, len(times), len(names_in(domain, None))))
         columns = np.array([i for i, _ in face_parts(domain)])
         for factor, own, numbers in pieces(domain):

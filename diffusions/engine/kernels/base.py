@@ -15,6 +15,7 @@ from diffusions.engine.planning.plan import Plan
 from diffusions.errors import SimulationError, brief
 from diffusions.integrators.boundary import Boundary
 from diffusions.results.statistics import Summary
+from diffusions.theory.account import Account
 
 Memory: TypeAlias = dict[str, NDArray[Any]]
 Reader: TypeAlias = Callable[[range], Array]
@@ -49,8 +50,10 @@ class FatalStep(Exception):
 class Block(ABC):
     """Some particles, with their random streams. One thread at a time advances them."""
 
-    def __init__(self, kernel: "Kernel", state: Array) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: "Kernel", state: Array, span: range) -> None:
+        self.kernel, self.span = kernel, span
+        self.threads = 1
+        """That it may use, if it is the only block."""
         self.state = state
         """(particles, K). It is advanced in place."""
         self.boundary_events = 0
@@ -103,6 +106,10 @@ class Kernel(ABC):
     def layout(self) -> object:
         """Kernels with equal layouts can take over each other's blocks."""
         return type(self), self.boundary.absorbing
+
+    def serving(self, account: Account) -> "Kernel":
+        """A compiled one, for a process of the same form whose numbers or rows differ."""
+        raise NotImplementedError
 
     @abstractmethod
     def block_end(self, first: int, plan: Plan) -> int:

@@ -1,10 +1,14 @@
 """Choosing a plan's kernel, and keeping compiled ones for the next run."""
 
+import attrs
+
 from diffusions.engine.kernels.base import Kernel
+from diffusions.engine.kernels.epochs import EpochsKernel
 from diffusions.engine.kernels.numpy import SamplerKernel, SchemeKernel
 from diffusions.engine.kernels.pieces import PieceKernel
 from diffusions.engine.planning.plan import Plan
 from diffusions.errors import InputError, warn
+from diffusions.model.averages import TAKE_AVERAGES
 from diffusions.recent import Recent
 from diffusions.registry import name_of
 from diffusions.symbolic.graph import Untraceable
@@ -15,6 +19,9 @@ _kept = Recent[Kernel]()
 
 def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
     method = plan.method
+    if method.epochs:
+        kernels = [kernel_for(attrs.evolve(plan, method=m), quietly=quietly) for m in method.epochs]
+        return EpochsKernel(kernels, plan.account.changes, method.boundary(plan.boundary))
     if method.draws_with_numpy and plan.backend == "compiled":
         raise InputError(
             f"backend = 'compiled' cannot serve {method.name}, which here draws for itself, with "
@@ -27,6 +34,7 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
     except Untraceable as cause:
         process = name_of(plan.account.process)
         why = f"{process} with {method.name} cannot be compiled: it uses {cause}."
+        why += f" {TAKE_AVERAGES}" * method.mixes_particles
         if plan.backend == "compiled":
             raise InputError(f"{why} Rewrite that, or use backend = 'numpy'.") from cause
         how = "with all particles at once" if plan.in_one_block else _IN_BLOCKS
@@ -38,7 +46,7 @@ def kernel_for(plan: Plan, *, quietly: bool = False) -> Kernel:
 def _on_numpy(plan: Plan) -> Kernel:
     method, boundary = plan.method, plan.method.boundary(plan.boundary)
     if method.takes_pieces:
-        return PieceKernel(method.sweeps, boundary)
+        return PieceKernel(method, boundary)
     return (SamplerKernel if method.is_sampler else SchemeKernel)(method, method.step, boundary)
 
 
@@ -54,5 +62,5 @@ def _compiled(plan: Plan) -> Kernel:
             raise Untraceable(f"{reading.obstacle}, in its {hook}")
     family = CompiledPieceKernel if method.takes_pieces else CompiledKernel
     lanes = None if method.takes_pieces else lanes_for(plan.particles)
-    key = (method.identity, plan.boundary, host(), lanes)
+    key = method.identity and (method.identity, plan.boundary, host(), lanes)
     return _kept.get(key if method.is_traced else None, lambda: family.of(plan))

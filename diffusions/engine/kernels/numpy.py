@@ -11,6 +11,7 @@ import numpy as np
 from diffusions.arguments import Array, Mask
 from diffusions.engine import streams
 from diffusions.engine.kernels.base import Block, FatalStep, Kernel, Memory, Reader
+from diffusions.engine.kernels.instants import supplied
 from diffusions.engine.planning.grid import Window
 from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
@@ -56,8 +57,11 @@ def _sampler_block_end(first: int) -> int:
 
 
 class _NumpyBlock(Block):
-    def __init__(self, kernel: Kernel, start: Array, size: int) -> None:
-        super().__init__(kernel, np.array(start[:size]))
+    kernel: _NumpyKernel
+
+    def __init__(self, kernel: Kernel, start: Array, span: range) -> None:
+        size = len(span)
+        super().__init__(kernel, np.array(start[:size]), span)
         self.spare = np.array(start[size:])
         self.clocks = np.zeros((size, len(kernel.boundary.absorbing)))
 
@@ -81,6 +85,10 @@ class _NumpyBlock(Block):
     def advance(
         self, window: Window, increments: Array | None, keep_states: bool
     ) -> tuple[Summary, Array]:
+        with supplied(self, self.kernel.method, window, increments, self._take):
+            return self._take(window, increments)
+
+    def _take(self, window: Window, increments: Array | None) -> tuple[Summary, Array]:
         size, K = self.state.shape
         # With each coordinate contiguous, NumPy's inner loops run over the particles.
         y = np.asfortranarray(np.concatenate([self.state, self.spare]))
@@ -117,7 +125,7 @@ class _SchemeBlock(_NumpyBlock):
     kernel: SchemeKernel
 
     def __init__(self, kernel: SchemeKernel, start: Reader, span: range, seed: int) -> None:
-        super().__init__(kernel, kernel.boundary.settle(start(span)), len(span))
+        super().__init__(kernel, kernel.boundary.settle(start(span)), span)
         words = streams.generator_states(seed, span.start, len(span))
         self.normals = streams.Normals(words, kernel.method.normals)
 
@@ -140,10 +148,11 @@ class _SamplerBlock(_NumpyBlock):
 
     def __init__(self, kernel: SamplerKernel, start: Reader, span: range, seed: int) -> None:
         # A sampler always sees a full block, so its draws do not depend on the size of the run.
-        # But spare particles would affect the others, where particles interact.
-        end = 0 if kernel.method.mixes_particles else _sampler_block_end(span.start)
+        # But spare particles would affect the others if they interact, and have no rows.
+        is_bare = kernel.method.mixes_particles or kernel.method.account.varies
+        end = 0 if is_bare else _sampler_block_end(span.start)
         full = start(range(span.start, max(end, span.stop)))
-        super().__init__(kernel, kernel.boundary.trim(np.asfortranarray(full)), len(span))
+        super().__init__(kernel, kernel.boundary.trim(np.asfortranarray(full)), span)
         self.rng = streams.block_generator(seed, streams.Purpose.SAMPLER, span.start)
 
     def save(self) -> Memory:
@@ -153,7 +162,7 @@ class _SamplerBlock(_NumpyBlock):
 
     def restore(self, memory: Memory) -> None:
         super().restore(memory)
-        self.spare = memory["spare"]
+        self.spare = memory["spare"][: len(self.spare)]
         self.rng.bit_generator.state = json.loads(memory["generator"][0])
 
     def propose(self, y: Array, step: int, dt: float, dW: Array | None) -> Array:

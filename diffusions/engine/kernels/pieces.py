@@ -1,6 +1,5 @@
 """Steps that each particle takes in pieces, as many as it needs. Here they run on NumPy."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,13 +11,16 @@ from numpy.typing import NDArray
 from diffusions.arguments import Array
 from diffusions.engine import streams
 from diffusions.engine.kernels.base import Block, FatalStep, Kernel, Memory, Reader
+from diffusions.engine.kernels.instants import supplied
 from diffusions.engine.planning.grid import Window
+from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.plan import Plan
 from diffusions.integrators.boundary import Boundary
 from diffusions.integrators.bounded.sweeps import Sweeps
 from diffusions.integrators.stages import Columns, OnArrays, Runner, until_done
 from diffusions.model.domains import columns_of, from_columns
 from diffusions.results.statistics import Summary
+from diffusions.theory.changing.instant import among
 
 # A particle's tallies: these, and then the time that it has been off each absorbing face.
 _EVENTS, _PIECES, _SLOWED, _CLOCKS = range(4)
@@ -54,7 +56,7 @@ def _finish(boundary: Boundary, *given: Columns) -> list[Columns]:
 
 class PieceBlock(Block):
     def __init__(self, kernel: Kernel, start: Reader, span: range, seed: int) -> None:
-        super().__init__(kernel, np.array(kernel.boundary.trim(start(span))))
+        super().__init__(kernel, np.array(kernel.boundary.trim(start(span))), span)
         self.tallies = np.zeros((len(span), tally_count(kernel.boundary)))
         self.generators = np.zeros((len(span), 4), np.uint64)
         """Each particle takes its own number of words, so after its three comes their count."""
@@ -76,26 +78,20 @@ class PieceBlock(Block):
         self.state[...], self.generators[...] = memory["state"], memory["streams"]
         self.tallies[:, _SLOWED], self.tallies[:, _CLOCKS:] = memory["slowed"], memory["time_off"]
 
-    def advance(
-        self, window: Window, increments: Array | None, keep_states: bool
-    ) -> tuple[Summary, Array]:
-        records = np.empty((window.recorded.sum(), *self.state.shape[::-1]))
-        self.take(window, records)
+    def count(self) -> None:
         self.boundary_events += int(self.tallies[:, _EVENTS].sum())
         self.counts["pieces"] += int(self.tallies[:, _PIECES].sum())
         self.tallies[:, :_SLOWED] = 0
-        return Summary.of(records), records
 
-    @abstractmethod
-    def take(self, window: Window, records: Array) -> None:
-        """The window's steps, filling the records (records, K, particles)."""
+    def room_for_records(self, window: Window) -> Array:
+        return np.empty((window.recorded.sum(), *self.state.shape[::-1]))
 
 
 @attrs.frozen(eq=False)
 class PieceKernel(Kernel):
     name = "numpy"
 
-    sweeps: Sweeps
+    method: Method
     boundary: Boundary
 
     def block_end(self, first: int, plan: Plan) -> int:
@@ -111,7 +107,14 @@ class PieceKernel(Kernel):
 class _OnNumpy(PieceBlock):
     kernel: PieceKernel
 
-    def take(self, window: Window, records: Array) -> None:
+    def advance(
+        self, window: Window, increments: Array | None, keep_states: bool
+    ) -> tuple[Summary, Array]:
+        with supplied(self, self.kernel.method, window, None, self._take):
+            return self._take(window, None)
+
+    def _take(self, window: Window, increments: Array | None) -> tuple[Summary, Array]:
+        records = self.room_for_records(window)
         step, unfilled = window.first_step, iter(records)
         for steps, dt, recorded in zip(window.steps, window.dt, window.recorded, strict=True):
             for _ in range(steps):
@@ -120,6 +123,8 @@ class _OnNumpy(PieceBlock):
                 step += 1
             if recorded:
                 next(unfilled)[...] = self.state.T
+        self.count()
+        return Summary.of(records), records
 
     def _piece(self, step: int, dt: float, rows: Any, left: Array) -> Array:
         words = list(self.generators[rows].T.copy())
@@ -136,9 +141,11 @@ class _OnNumpy(PieceBlock):
             *(partial(drawn, f) for f in (streams.normal_pair, streams.exponential_pair))
         )
         before, tallies = (list(array[rows].T.copy()) for array in (self.state, self.tallies))
-        y, sums, (left,), after, (fatal,) = whole_piece(
-            self.kernel.sweeps, self.kernel.boundary, run, before, tallies, [left], [dt + 0 * left]
-        )
+        sweeps, boundary = self.kernel.method.sweeps, self.kernel.boundary
+        with among(rows):
+            y, sums, (left,), after, (fatal,) = whole_piece(
+                sweeps, boundary, run, before, tallies, [left], [dt + 0 * left]
+            )
         for i in np.flatnonzero(fatal):
             particle = int(np.arange(len(self.state))[rows][i])
             raise FatalStep(step, particle, from_columns(before)[i], from_columns(after)[i])

@@ -1,6 +1,6 @@
 """When steps are taken, and when the ensemble is recorded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import attrs
@@ -23,6 +23,19 @@ class Window:
     steps: NDArray[np.int64]
     dt: Array
     recorded: Mask
+    origins: Array
+    anchors: NDArray[np.int64]
+    """As in `TimeGrid`."""
+
+    def times(self, share: float) -> Array:
+        """Of each step, when this share of it is over."""
+        leg = np.repeat(np.arange(len(self.steps)), self.steps)
+        since = self.first_step + np.arange(len(leg)) - self.anchors[leg]
+        return self.origins[leg] + (since + share) * self.dt[leg]
+
+    def legs(self, own: slice) -> Self:
+        first_step = self.first_step + int(self.steps[: own.start].sum())
+        return type(self)(first_step, *(a[own] for a in attrs.astuple(self, recurse=False)[1:]))
 
 
 @attrs.frozen(eq=False)
@@ -33,42 +46,69 @@ class TimeGrid:
     ends: NDArray[np.int64]
     dt: Array
     recorded: Mask
+    origins: Array
+    anchors: NDArray[np.int64]
+    """The steps have been like those of leg i since step `anchors[i]`, at the time `origins[i]`.
+    Counting from there, a step's time does not depend on what is recorded."""
 
     @classmethod
-    def build(cls, t_end: float, dt: float | None, save_at: ArrayLike | None) -> Self:
-        """With no dt, each step goes from one saved time to the next."""
-        if dt is not None and t_end / dt > _MOST_STEPS:
+    def build(
+        cls,
+        t_end: float,
+        dt: float | None,
+        save_at: ArrayLike | None,
+        t_start: float = 0.0,
+        changes: Sequence[float] = (),
+    ) -> Self:
+        """Steps land on the changes too. With no dt, each goes from one such time to the next."""
+        if dt is not None and (count := (t_end - t_start) / dt) > _MOST_STEPS:
             raise InputError(
-                f"t_end = {t_end:g} and dt = {dt:g} make {t_end / dt:.3g} steps, and at most "
+                f"t_end = {t_end:g} and dt = {dt:g} make {count:.3g} steps, and at most "
                 f"{_MOST_STEPS:g} can be taken. Use a larger dt."
             )
-        times = _default_times(t_end, dt) if save_at is None else _saved_times(save_at, t_end)
-        stops = np.append(times, t_end)
-        spans = np.diff(stops, prepend=0)
-        if dt is None:
-            whole, dt, short = np.zeros(len(spans), dtype=np.int64), t_end, spans
+        changes = [t for t in changes if t_start < t < t_end]
+        if save_at is None:
+            times = _default_times(t_start, t_end, dt, changes)
         else:
-            whole, short = _whole_steps(spans, stops, dt)
+            times = _saved_times(save_at, t_start, t_end)
+        unsorted = np.concatenate([times, changes, [t_end]])
+        order = np.argsort(unsorted, kind="stable")
+        stops = unsorted[order]
+        begins = np.append(t_start, stops[:-1])
+        if dt is None:
+            whole, dt, short = np.zeros(len(stops), dtype=np.int64), t_end - t_start, stops - begins
+        else:
+            whole, short = _whole_steps(begins, stops, dt)
         # Each interval is a leg of whole steps, then a leg of at most one short step.
         steps = np.column_stack([whole, short > 0]).ravel()
         sizes = np.column_stack([np.full_like(short, dt), short]).ravel()
-        recorded = np.zeros(len(steps), dtype=bool)
-        recorded[1 : 2 * len(times) : 2] = True
+        begins = np.column_stack([begins, begins + whole * dt]).ravel()
+        recorded = np.column_stack([order < 0, order < len(times)]).ravel()
         needed = recorded | (steps > 0)
-        return cls(times, np.cumsum(steps[needed]), sizes[needed], recorded[needed])
+        steps, sizes, begins = steps[needed], sizes[needed], begins[needed]
+        moving, since = np.flatnonzero(steps), np.zeros(len(steps), dtype=int)
+        is_new = (np.diff(sizes[moving], prepend=0) != 0) | np.isin(begins[moving], changes)
+        since[moving[is_new]] = moving[is_new]
+        since, ends = np.maximum.accumulate(since), np.cumsum(steps)
+        return cls(times, ends, sizes, recorded[needed], begins[since], (ends - steps)[since])
 
     @classmethod
-    def going_on(cls, done: int, time: float, steps: int, dt: float) -> Self:
-        """More steps, with no record, after `done` steps that took this `time`."""
-        sizes = np.array([time / max(done, 1), dt])
-        return cls(np.empty(0), np.array([done, done + steps]), sizes, np.zeros(2, dtype=bool))
+    def going_on(cls, done: int, steps: int, dt: float, origin: float, anchor: int) -> Self:
+        """More steps, with no record, after `done` steps."""
+        ends, same = (
+            np.array([done, done + steps]),
+            (np.full(2, a) for a in (dt, False, origin, anchor)),
+        )
+        return cls(np.empty(0), ends, *same)
 
     @property
     def steps(self) -> int:
         return int(self.ends[-1])
 
     def time_after(self, steps: int) -> float:
-        return float(np.diff(np.minimum(self.ends, steps), prepend=0) @ self.dt)
+        """Of all but the last."""
+        leg = np.searchsorted(self.ends, steps, side="right")
+        return float(self.origins[leg] + (steps - self.anchors[leg]) * self.dt[leg])
 
     def legs_within(self, steps: int) -> int:
         """How many legs are over after so many steps. One of no steps at the start is not yet."""
@@ -83,41 +123,42 @@ class TimeGrid:
         while done < end or leg < self.legs_within(end):
             reach = min(done + most_steps, end)
             stop = min(self.legs_within(reach), leg + 2 * most_records)
-            if stop == leg:
-                yield Window(
-                    done, np.array([reach - done]), self.dt[leg : leg + 1], np.zeros(1, bool)
-                )
-                done = reach
-            else:
-                steps = np.diff(self.ends[leg:stop], prepend=done)
-                yield Window(done, steps, self.dt[leg:stop], self.recorded[leg:stop])
-                leg, done = stop, int(self.ends[stop - 1])
+            own = slice(leg, max(stop, leg + 1))
+            steps = np.diff(np.minimum(self.ends[own], reach), prepend=done)
+            recorded = self.recorded[own] & (stop > leg)
+            yield Window(done, steps, self.dt[own], recorded, self.origins[own], self.anchors[own])
+            leg, done = stop, done + int(steps.sum())
 
 
-def _whole_steps(spans: Array, stops: Array, dt: float) -> tuple[NDArray[np.int64], Array]:
-    """How many steps of dt fit each span, and the short step that is left, if any."""
+def _whole_steps(begins: Array, stops: Array, dt: float) -> tuple[NDArray[np.int64], Array]:
+    """How many steps of dt fit each interval, and the short step that is left, if any."""
+    spans, size = stops - begins, np.maximum(np.abs(begins[0]), np.abs(stops))
     nearest = np.rint(spans / dt)
     # 0.3 / 0.1 is not quite 3, and the error grows with the time itself.
-    rounding = 1e-9 * np.minimum(dt, stops) + 4 * np.spacing(stops)
+    rounding = 1e-9 * np.minimum(dt, stops - begins[0]) + 4 * np.spacing(size)
     fits = np.abs(spans - nearest * dt) <= rounding
     whole = np.where(fits, nearest, np.floor(spans / dt))
     return whole.astype(np.int64), np.where(fits, 0, spans - whole * dt)
 
 
-def _default_times(t_end: float, dt: float | None) -> Array:
+def _default_times(t_start: float, t_end: float, dt: float | None, changes: list[float]) -> Array:
     if dt is None:
-        return np.linspace(0, t_end, _DEFAULT_INTERVALS + 1)
-    whole, short = _whole_steps(np.array([t_end]), np.array([t_end]), dt)
-    steps = int(whole[0] + (short[0] > 0))
-    marks = np.unique(np.rint(np.linspace(0, steps, _DEFAULT_INTERVALS + 1)))
-    return np.append(marks[:-1] * dt, t_end)
+        return np.linspace(t_start, t_end, _DEFAULT_INTERVALS + 1)
+    begins = np.array([t_start, *changes])
+    whole, short = _whole_steps(begins, np.array([*changes, t_end]), dt)
+    firsts = np.append(0, np.cumsum(whole + (short > 0)))
+    marks = np.unique(np.rint(np.linspace(0, firsts[-1], _DEFAULT_INTERVALS + 1)))[:-1]
+    epoch = np.searchsorted(firsts, marks, side="right") - 1
+    return np.append(begins[epoch] + (marks - firsts[epoch]) * dt, t_end)
 
 
-def _saved_times(save_at: ArrayLike, t_end: float) -> Array:
+def _saved_times(save_at: ArrayLike, t_start: float, t_end: float) -> Array:
     times = np.atleast_1d(as_array("save_at", save_at))
-    require_room(Need(13 * times.size, f"{times.size:,} times", "Use fewer times in save_at."))
+    require_room(Need(25 * times.size, f"{times.size:,} times", "Use fewer times in save_at."))
     if times.ndim != 1 or np.any(np.diff(times) <= 0):
         raise InputError(f"save_at = {brief(times)}: it must be a list of increasing times.")
-    for time in times[(times < 0) | (times > t_end + 4 * np.spacing(t_end))]:
-        raise InputError(f"save_at has {time:g}: every time must be from 0 to t_end = {t_end:g}.")
+    for time in times[(times < t_start) | (times > t_end + 4 * np.spacing(abs(t_end)))]:
+        raise InputError(
+            f"save_at has {time:g}: every time must be from {t_start:g} to t_end = {t_end:g}."
+        )
     return np.minimum(times, t_end)

@@ -1,9 +1,9 @@
 """An integrator at work on one process."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import attrs
 
@@ -31,12 +31,26 @@ class Method:
     must_compile: bool = False
 
     @classmethod
-    def of(cls, account: Account, integrator: str | Integrator, backend: str = "auto") -> Self:
+    def of(cls, account: Account, integrator: str | Integrator, backend: str = "auto") -> "Method":
         """If the integrator has no objection to the process."""
-        method = cls(account, find_integrator(integrator), backend == "compiled")
-        if (objection := account.ask(method.integrator, "objection")) is not None:
-            raise InputError(f"{method.name} cannot serve {name_of(account.process)}: {objection}")
+        given = account, find_integrator(integrator), backend == "compiled"
+        method = EpochsMethod(*given) if account.epochs else cls(*given)
+        for own in method.epochs or [method]:
+            if (objection := own._objection()) is not None:
+                when = f" from t = {own.account.span[0]:g}" * bool(method.epochs)
+                name = name_of(own.account.process)
+                raise InputError(f"{method.name} cannot serve {name}{when}: {objection}")
         return method
+
+    def _objection(self) -> str | None:
+        objection: str | None = self.account.ask(self.integrator, "objection")
+        if objection is None and self.account.varies and not self.needs_dt:
+            return "it takes no steps, between which the coefficients could change."
+        return objection
+
+    @property
+    def epochs(self) -> Sequence["Method"]:
+        return ()
 
     @property
     def name(self) -> str:
@@ -99,7 +113,17 @@ class Method:
     def order(self) -> Order:
         if self.takes_pieces and self.account.transition is not None:
             return order_of_moves(self.account)
-        return self.account.ask(self.integrator, "order")  # type: ignore[no-any-return]
+        order: Order = self.account.ask(self.integrator, "order")
+        if not (self.account.is_timed or self.account.has_averages):
+            return order
+        return attrs.evolve(order, strong=min(order.strong, 1), weak=min(order.weak, 2))
+
+    @property
+    def lag(self) -> float:
+        """The share of a step after which the time and the averages are read, for all of it.
+        Reading them halfway keeps the second order of any scheme.
+        """
+        return 0.5 if self.account.varies and self.order.weak > 1 else 0.0
 
     @property
     def is_exact(self) -> bool:
@@ -115,20 +139,22 @@ class Method:
         if issubclass(author_of(cls, "stepper"), author_of(cls, hook)):
             step = self.account.ask(self.integrator, "stepper")
         else:
-            step = partial(getattr(self.integrator, hook), self.account.process)
+            step = partial(getattr(self.integrator, hook), self.account.seen)
         if self.substeps > 1:
             step = partial(_with_shorter_increments, step, self.substeps**-0.5)
         return partial(call, self.integrator, hook, step)
+
+    @property
+    def is_ours(self) -> bool:
+        """If so, its steps depend on the process through the drift and the noise alone."""
+        schemes = (EulerMaruyama, MilsteinDiagonal, Trapezoidal)
+        return type(self.integrator) in schemes or self.takes_pieces
 
     @cached_property
     def readings(self) -> dict[str, Reading]:
         """Of the hooks, and of a stranger's scheme, which may add numbers of its own."""
         account = self.account
-        if self.is_sampler or type(self.integrator) in (
-            EulerMaruyama,
-            MilsteinDiagonal,
-            Trapezoidal,
-        ):
+        if self.is_sampler or self.is_ours:
             return dict(account.readings)
         count = len(account.samples)
         dW = account.increments(count * self.substeps).reshape(count, -1)
@@ -137,7 +163,13 @@ class Method:
 
     @property
     def mixes_particles(self) -> bool:
-        return any(reading.mixes_particles for reading in self.readings.values())
+        """By itself, and not through `average`."""
+        readings = self.readings.values()
+        return self.account.mixes_particles or any(each.mixes_particles for each in readings)
+
+    @property
+    def interacts(self) -> bool:
+        return self.account.has_averages or self.mixes_particles
 
     @property
     def is_traced(self) -> bool:
@@ -147,7 +179,46 @@ class Method:
     def identity(self) -> Hashable | None:
         """Traced methods with equal identities take the same steps."""
         graphs = [reading.signature for reading in self.readings.values()]
-        return (type(self.integrator), self.account.domain, *graphs) if all(graphs) else None
+        if not all(graphs) or self.account.seen is not self.account.process:
+            return None
+        return type(self.integrator), self.account.domain, *graphs
+
+
+@attrs.frozen(eq=False)
+class EpochsMethod(Method):
+    """Each epoch has a method of its own. This says what holds for the run as a whole."""
+
+    @cached_property
+    def epochs(self) -> Sequence[Method]:
+        return [Method(each, self.integrator, self.must_compile) for each in self.account.epochs]
+
+    @cached_property
+    def takes_pieces(self) -> bool:
+        return any(method.takes_pieces for method in self.epochs)
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        """Of the stiffest epoch."""
+        each = (method.sweeps for method in self.epochs if method.takes_pieces)
+        return min(each, key=lambda sweeps: (not sweeps.is_stiff, sweeps.coarse_step))
+
+    @property
+    def draws_with_numpy(self) -> bool:
+        return any(method.draws_with_numpy for method in self.epochs)
+
+    @cached_property
+    def order(self) -> Order:
+        orders = (method.order for method in self.epochs)
+        return min(orders, key=lambda order: (order.weak, order.strong))
+
+    @cached_property
+    def readings(self) -> dict[str, Reading]:
+        each = enumerate(method.readings for method in self.epochs)
+        return {f"{name} {i}": reading for i, own in each for name, reading in own.items()}
+
+    @cached_property
+    def identity(self) -> None:
+        pass
 
 
 def _with_shorter_increments(step: Step, scale: float, y: Array, dt: float, dW: Array) -> Array:

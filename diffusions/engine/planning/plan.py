@@ -1,6 +1,6 @@
 """A run whose arguments have all been checked."""
 
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -13,6 +13,7 @@ from diffusions.engine.planning.method import Method
 from diffusions.engine.planning.recording import Recording
 from diffusions.engine.planning.start import Start
 from diffusions.errors import InputError, unknown
+from diffusions.model.stated import Origin
 from diffusions.results.record import Setup
 from diffusions.theory.account import Account
 
@@ -44,7 +45,7 @@ class Plan:
     def of(
         cls,
         method: Method,
-        start: ArrayLike | str,
+        start: Origin,
         *,
         t_end: float,
         dt: float | None,
@@ -56,28 +57,45 @@ class Plan:
     ) -> Self:
         if backend not in _BACKENDS:
             raise unknown("backend", backend, _BACKENDS)
-        t_end = arguments.as_positive("t_end", t_end)
+        account = method.account
+        t_end = arguments.as_number("t_end", t_end, above=account.span[0])
         if dt is not None:
             dt = arguments.as_positive("dt", dt)
         elif method.needs_dt:
             raise InputError(f"dt is missing: {method.name} needs the length of its step.")
-        grid = TimeGrid.build(t_end, dt, save_at)
+        grid = TimeGrid.build(t_end, dt, save_at, account.span[0], account.changes)
         if not method.needs_dt:
-            grid = TimeGrid.build(t_end, None, grid.times)
-        origin, times = Start.read(method.account, start), None if save_at is None else grid.times
+            grid = TimeGrid.build(t_end, None, grid.times, account.span[0], account.changes)
+        origin, times = Start.read(account, start), None if save_at is None else grid.times
         dW = None if increments is None else _read_increments(increments, grid, method)
-        count = _count_particles(particles, origin, dW)
+        count = _count_particles(particles, origin, dW, account)
         return cls(method, boundary, backend, origin, count, t_end, dt, times, grid, dW)
 
     @classmethod
     def open_ended(cls, method: Method, particles: int | None, boundary: str, backend: str) -> Self:
         """All that a kernel is made from, for a caller that has yet to choose the steps."""
-        center, options = method.account.domain.center, {"boundary": boundary, "backend": backend}
-        return cls.of(method, center, t_end=1, dt=1, particles=particles, save_at=[], **options)
+        account = method.account
+        t_end = account.span[0] + max(1, abs(account.span[0]))
+        options: dict[str, Any] = {"boundary": boundary, "backend": backend, "save_at": []}
+        plan = cls.of(
+            method, account.domain.center, t_end=t_end, dt=t_end - account.span[0], **options
+        )
+        return plan if particles is None else attrs.evolve(plan, particles=particles)
 
     @property
     def account(self) -> Account:
         return self.method.account
+
+    @property
+    def t_start(self) -> float:
+        return self.account.span[0]
+
+    @property
+    def duration(self) -> float:
+        return self.t_end - self.t_start
+
+    def grid_for(self, t_end: float, dt: float | None, save_at: ArrayLike | None) -> TimeGrid:
+        return TimeGrid.build(t_end, dt, save_at, self.t_start, self.account.changes)
 
     @property
     def in_one_block(self) -> bool:
@@ -86,7 +104,7 @@ class Plan:
         """
         method, is_small = self.method, self.particles * self.account.dim <= _EASILY_HELD
         is_unproven = not (method.is_traced or method.draws_with_numpy)
-        return method.mixes_particles or (is_unproven and is_small)
+        return method.interacts or (is_unproven and is_small)
 
     def of_first(self, count: int, grid: TimeGrid, recording: Recording) -> Self:
         """Its first particles again, over other steps."""
@@ -102,13 +120,14 @@ class Plan:
         return dW if parts == 1 else np.dstack([dW[i::parts] for i in range(parts)]) * parts**0.5
 
     def setup(self) -> Setup:
-        source, process = self.start.source, self.account.process
+        process = self.account.process
         return Setup(
             kind=registry.name_of(process),
             parameters=registry.parameters_of(process),
             integrator=self.method.name,
             boundary=self.boundary,
-            start=source if isinstance(source, np.ndarray) else "invariant",
+            start="invariant" if self.start.is_invariant else self.start.source,
+            t_start=self.t_start,
             t_end=self.t_end,
             dt=self.dt,
             save_at=self.save_at,
@@ -132,10 +151,13 @@ def _read_increments(increments: ArrayLike, grid: TimeGrid, method: Method) -> A
     return dW
 
 
-def _count_particles(particles: int | None, start: Start, increments: Array | None) -> int:
+def _count_particles(
+    particles: int | None, start: Start, increments: Array | None, account: Account
+) -> int:
     claims = {
         "particles": None if particles is None else arguments.as_count("particles", particles),
         "the rows of start": start.rows,
+        f"the rows of the arrays that {account.name} holds": account.own_rows,
         "increments": None if increments is None else increments.shape[1],
     }
     counts = {source: count for source, count in claims.items() if count is not None}

@@ -1,21 +1,25 @@
 """Where the particles begin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Self
+from typing import Self, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffusions.arguments import Array
+from diffusions.arguments import Array, as_number
 from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
 from diffusions.errors import InputError, unknown
 from diffusions.model.calls import call_hook
+from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain
 from diffusions.model.laws import Law
 from diffusions.model.points import points_inside
+from diffusions.model.stated import Origin, law_in
 from diffusions.theory.account import Account
+
+_LARGEST_CROWD = 20_000
 
 
 @attrs.frozen(eq=False)
@@ -26,16 +30,19 @@ class Start:
     source: Array | Law
     first: int = 0
     """The index of the particle that the first row is for."""
+    is_invariant: bool = False
 
     @classmethod
-    def read(cls, account: Account, start: ArrayLike | str) -> Self:
+    def read(cls, account: Account, start: Origin) -> Self:
         if isinstance(start, str):
             if start != "invariant":
                 raise unknown("start", start, ["invariant"])
             if account.law is None:
                 raise account.why_no("law")
-            return cls(account.domain, account.law)
-        y = points_inside(account.domain, "start", start, account.given_names)
+            return cls(account.domain, account.law, is_invariant=True)
+        if (law := law_in(start, account.domain)) is not None:
+            return cls(account.domain, law)
+        y = points_inside(account.domain, "start", cast(ArrayLike, start), account.given_names)
         return cls(account.domain, y)
 
     @property
@@ -43,6 +50,13 @@ class Start:
         """The number of particles, if the start fixes it."""
         per_particle = isinstance(self.source, np.ndarray) and self.source.ndim == 2
         return len(np.asarray(self.source)) if per_particle else None
+
+    def crowd(self) -> Array:
+        """Some of the particles, evenly spaced."""
+        if self.rows is None:
+            return self.reader(0)(range(LAW_BLOCK))
+        count = min(self.rows, _LARGEST_CROWD)
+        return np.asarray(self.source)[np.arange(count) * self.rows // count]
 
     def only(self, rows: slice) -> Self:
         """Without the rows of other particles."""
@@ -73,6 +87,22 @@ class Start:
             return y[offset : offset + len(span)]
 
         return from_law
+
+
+def account_of_run(
+    process: Diffusion,
+    names: Sequence[str] | None,
+    start: Origin | None,
+    t_start: float,
+    t_end: float | None,
+) -> Account:
+    """Its shapes are yet to be checked."""
+    first = as_number("t_start", t_start)
+    last = first if t_end is None else as_number("t_end", t_end, above=first)
+    account = Account.unchecked(process, names, (first, last))
+    if start is None or not account.has_averages:
+        return account
+    return attrs.evolve(account, crowd=Start.read(account, start).crowd())
 
 
 def _draw(law: Law, domain: Domain, seed: int, block: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffusions.errors import brief
-from diffusions.harness.findings import Outcome, stated_density
+from diffusions.harness.findings import Outcome, Skipped, stated_density
 from diffusions.model.points import interior_points, onto_face
 from diffusions.theory.account import Account
 from diffusions.theory.noise import NoiseForm
@@ -14,6 +14,8 @@ _DEPTH, _FLUX_AT_THAT_DEPTH = 1e-6, 1e-4
 
 def check_fokker_planck(account: Account) -> Outcome:
     log_density, K = stated_density(account), account.dim
+    if account.varies:
+        raise Skipped("The coefficients change, so only the run shows whether the density stays.")
     # A point takes about K^3 operations.
     count = max(1, min(50, 400_000 // K**3))
     # Differences would straddle a threshold.

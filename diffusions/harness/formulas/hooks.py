@@ -4,6 +4,7 @@ import numpy as np
 
 from diffusions.errors import brief
 from diffusions.harness.findings import Outcome
+from diffusions.model.averages import TAKE_AVERAGES
 from diffusions.model.calls import call_hook
 from diffusions.model.points import interior_points, scattered_points
 from diffusions.theory.account import Account
@@ -17,7 +18,7 @@ def check_shapes(account: Account) -> Outcome:
             "inconclusive",
             "A particle's drift or noise depends on more than its own state. If that is meant, "
             "`simulate` runs it, but these checks do not apply. If not, treat each point by "
-            "itself, with y[..., i] and axis=-1.",
+            f"itself, with y[..., i] and axis=-1. {TAKE_AVERAGES}",
         )
     y = interior_points(account.domain, 6)
     hooks = {"drift": account.drift, "diffusion": account.diffusion}
@@ -69,7 +70,8 @@ def check_finite(account: Account) -> Outcome:
 def check_noise(account: Account) -> Outcome:
     y = interior_points(account.domain, max(4, 200 // account.dim))
     dW = np.random.default_rng(0).standard_normal((len(y), account.noise_dim))
-    B, sigma = call_hook(account.process, "covariance", y), account.sigma(y)
+    B = account.covariance(y) if account.varies else call_hook(account.process, "covariance", y)
+    sigma = account.sigma(y)
     eigenvalues = np.linalg.eigvalsh(B)
     for point in y[eigenvalues[:, 0] < -1e-10 * np.abs(eigenvalues).max(axis=-1)]:
         return Outcome("fail", f"B is not positive semi-definite at y = {brief(point)}.")

@@ -13,6 +13,7 @@ from diffusions.errors import NoInvariant
 from diffusions.harness.estimates import sampling_error
 from diffusions.harness.findings import STEP_ALLOWANCE, Skipped
 from diffusions.harness.formulas.law import LawStudy
+from diffusions.harness.runs.paths import Course, paths_again
 from diffusions.harness.settings import Pace, Settings, distance
 from diffusions.locks import cached_property
 from diffusions.model.moments import Moments
@@ -66,6 +67,15 @@ class Evidence:
         return [*self.kept.values(), self.final, *drawn]
 
     @cached_property
+    def paths(self) -> tuple[Array, Array]:
+        """Some times, and the states of the first particles at those."""
+        return paths_again(self.plan, self.kernel, self.biased_step, self.run.seed, self.threads)
+
+    @cached_property
+    def conserved(self) -> Course:
+        return Course.of(self.account, *self.paths)
+
+    @cached_property
     def exact_curves(self) -> Moments | None:
         with suppress(NotClosed, NoInvariant):
             return self.solve_curves()
@@ -82,7 +92,7 @@ class Evidence:
     @cached_property
     def is_relaxing(self) -> bool:
         """Whether it is seen that the start could explain why the run is not at the invariant."""
-        if not (isinstance(self.plan.start.source, np.ndarray) and self.has_an_invariant):
+        if self.plan.start.is_invariant or not self.has_an_invariant:
             return False
         # With closed equations the rates are exact.
         return self.memory > STEP_ALLOWANCE / 2 or (not self.exact_curves and self._is_on_its_way)
@@ -129,5 +139,5 @@ class Evidence:
     @property
     def memory(self) -> float:
         """How much of the start is left at t_end, in standard deviations."""
-        left = np.exp(-self.slowest_rate * self.run.times[-1])
+        left = np.exp(-self.slowest_rate * self.plan.duration)
         return float(left * distance(self.account, self.plan.start))

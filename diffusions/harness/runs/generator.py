@@ -7,15 +7,12 @@ each product of two.
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.engine.execution.execute import execute
-from diffusions.engine.planning.grid import TimeGrid
-from diffusions.engine.planning.recording import Recording
 from diffusions.harness.estimates import FEWEST_PARTICLES, TOO_COARSE, sampling_error
 from diffusions.harness.findings import (
     ALARM_RATE_OF_A_CHECK,
@@ -28,9 +25,8 @@ from diffusions.harness.runs.evidence import Evidence
 from diffusions.model.domains import Domain, Simplex, bounds, pieces
 from diffusions.theory.account import Account
 
-_MOST_PARTICLES, _MOST_NUMBERS, _LARGEST_DIM, _ALL_PAIRS_UP_TO = 20_000, 100_000, 100, 6
-# The gaps between the records grow, as most happens early.
-_SHARES = np.cumsum([0, *np.repeat(2 ** np.arange(6), 8)]) / 504
+_LARGEST_DIM, _ALL_PAIRS_UP_TO = 100, 6
+_WITNESSES = 200
 
 
 class _Terms(NamedTuple):
@@ -81,7 +77,7 @@ def check_generator(evidence: Evidence) -> Outcome:
     if evidence.run.particles < FEWEST_PARTICLES:
         raise Skipped(TOO_COARSE)
     evidence.require_true_pace()
-    times, paths = _paths(evidence)
+    times, paths = evidence.paths
     pairs = [
         (i, j)
         for i, j in combinations_with_replacement(range(K), 2)
@@ -116,18 +112,6 @@ def check_generator(evidence: Evidence) -> Outcome:
     return Outcome("pass", message, resolution)
 
 
-def _paths(evidence: Evidence) -> tuple[Array, Array]:
-    plan, step = evidence.plan, evidence.biased_step
-    most = min(_MOST_PARTICLES // (1 + plan.method.is_sampler), _MOST_NUMBERS // plan.account.dim)
-    count, times = min(plan.particles, most), _SHARES * plan.t_end
-    if step is not None:
-        times = np.unique(np.minimum(np.ceil(times / step - 1e-9) * step, plan.t_end))
-    grid = TimeGrid.build(plan.t_end, step if plan.method.needs_dt else None, times)
-    plan = plan.of_first(count, grid, Recording(range(len(times)), final=False))
-    run = execute(plan, evidence.kernel, evidence.run.seed, threads=evidence.threads)
-    return run.times, np.asarray(run.paths)
-
-
 def _balances(
     evidence: Evidence, times: Array, paths: Array, pairs: list[tuple[int, int]], ends: list[int]
 ) -> Iterator[tuple[int, Array, Array, Array, Array]]:
@@ -141,17 +125,35 @@ def _balances(
     start = (first - first.mean(axis=0)) / np.where(
         np.ptp(first, axis=0), first.std(axis=0), np.inf
     )
-    terms = (_terms(account, y, chart, origin.mean(axis=0), start, pairs, rng) for y in paths)
+
+    def terms_at(t: float, y: Array, rng: np.random.Generator, count: int | None = None) -> _Terms:
+        with account.at(t, y[:count]) as now:
+            return _terms(now, y[:count], chart, origin.mean(axis=0), start[:count], pairs, rng)
+
+    def bend(record: int) -> Any:
+        """What the rule misses of the coefficients' own change within a gap, a jump included."""
+        if not account.may_jump:
+            return 0
+        first, middle, last = (
+            terms_at(t, paths[record], np.random.default_rng(0), _WITNESSES).Lf.mean(axis=-1)
+            for t in np.linspace(times[record - 1], times[record], 3)
+        )
+        return np.abs(first - 2 * middle + last) / 2
+
+    terms, missed = (terms_at(t, y, rng) for t, y in zip(times, paths, strict=True)), 0
     before = initial = next(terms)
     integral, scale, means = 0 * initial.f, 0 * initial.size, [initial.Lf.mean(axis=-1)]
     for record, (gap, now) in enumerate(zip(np.diff(times), terms, strict=True), start=1):
         integral += gap * (before.Lf + now.Lf) / 2
         scale += gap * (before.size + now.size) / 2
+        missed += gap * bend(record)
         before, means = now, [*means, now.Lf.mean(axis=-1)]
         if record in ends:
-            coarse = [*range(0, record, 2), record]
+            # The records around a change of epoch stay.
+            is_kept = np.isin(times, account.changes) | np.isin(np.roll(times, -1), account.changes)
+            coarse = sorted({*range(0, record, 2), *np.flatnonzero(is_kept[:record]), record})
             doubt = np.trapezoid(np.array(means)[coarse], times[coarse], axis=0) - integral.mean(-1)
-            doubt = np.abs(doubt) + 1e-12 * np.abs(now.f).max(axis=-1)
+            doubt = np.abs(doubt) + missed + 1e-12 * np.abs(now.f).max(axis=-1)
             change = now.f - initial.f
             yield record, change.mean(axis=-1), change - integral, doubt, scale
 

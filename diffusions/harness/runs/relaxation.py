@@ -12,7 +12,7 @@ _MOST_MEMORY = 0.1
 def check_relaxation(evidence: Evidence) -> Outcome:
     if not evidence.has_an_invariant:
         stated_moments(evidence.account)
-    length = f"The run lasted {evidence.slowest_rate * evidence.run.times[-1]:.2g} relaxation times"
+    length = f"The run lasted {evidence.slowest_rate * evidence.plan.duration:.2g} relaxation times"
     if evidence.memory <= _MOST_MEMORY:
         return Outcome("pass", f"{length}, and has forgotten its start.", evidence.memory)
     message = f"{length}, too few to forget its start, so it proves nothing. {longer(evidence)}"
@@ -21,9 +21,9 @@ def check_relaxation(evidence: Evidence) -> Outcome:
 
 def longer(evidence: Evidence) -> str:
     step = f" with dt = {evidence.plan.dt:g}" if evidence.was_slowed else ""
-    return f"Try t_end = {longer_time(evidence):g}{step}."
+    return f"Try t_end = {evidence.plan.t_start + longer_time(evidence):g}{step}."
 
 
 def longer_time(evidence: Evidence) -> float:
     needed = duration(evidence.account, evidence.plan.start, evidence.slowest_rate)
-    return needed if needed > 1.5 * evidence.plan.t_end else rounded(4 * evidence.plan.t_end)
+    return needed if needed > 1.5 * evidence.plan.duration else rounded(4 * evidence.plan.duration)

@@ -37,7 +37,7 @@ class Bounded(Sampler):
         return self.stepper(process)(y, dt, rng)
 
     def stepper(self, process: Diffusion) -> Draw:
-        account = Account.of(process)
+        account = Account.for_steps(process)
         if account.transition is not None:
             return Exact().stepper(process)
         if (objection := why_no_moves(account)) is not None:

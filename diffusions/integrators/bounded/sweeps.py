@@ -47,16 +47,20 @@ class Sweeps:
         # Particles that affect each other must all be at one time.
         if account.mixes_particles:
             return even
-        with np.errstate(all="ignore"):
-            rates = even.local_rates(account.test_points)
-        rates = rates[np.isfinite(rates)]
-        is_stiff = rates.size and rates.max() > _STIFF * np.median(rates)
-        if not is_stiff:
-            return even
-        return cls(account, moves, True, rounded(2 / np.quantile(rates[rates > 0], 0.1)))
+        for scope in account.scopes():
+            with np.errstate(all="ignore"), scope:
+                rates = even._rates(account.test_points, np.inf)
+            rates = rates[np.isfinite(rates)]
+            if rates.size and rates.max() > _STIFF * np.median(rates):
+                return cls(account, moves, True, rounded(2 / np.quantile(rates[rates > 0], 0.1)))
+        return even
 
     def local_rates(self, y: Array, dt: float = np.inf) -> Array:
         """Of the fastest move at each state, if it is not slowed."""
+        with self.account.scopes()[0]:
+            return self._rates(y, dt)
+
+    def _rates(self, y: Array, dt: float) -> Array:
         run, (margins,) = OnArrays(range, range), self._margins(columns_of(y))
         fits = self._fits(run, margins, [1e-100, self._weighed([dt])[0][1]])
         return np.max([rate for _, (rate, _) in fits], axis=0)  # type: ignore[no-any-return]

@@ -1,6 +1,5 @@
 """Tracing a step, and running its machine code on blocks of particles."""
 
-import math
 from functools import partial
 from typing import Any, Self
 
@@ -11,9 +10,12 @@ from numpy.typing import NDArray
 from diffusions.arguments import Array
 from diffusions.codegen import machine
 from diffusions.codegen.interpreter import Interpreter
-from diffusions.codegen.program import Program
+from diffusions.codegen.memory import aligned
+from diffusions.codegen.program import Constants, Program
 from diffusions.engine import streams
-from diffusions.engine.kernels.base import Block, FatalStep, Kernel, Memory, Reader
+from diffusions.engine.kernels.base import Block, FatalStep, Memory, Reader
+from diffusions.engine.kernels.compiled.base import Compiled, CompiledBlock
+from diffusions.engine.kernels.compiled.feeds import Feeds
 from diffusions.engine.kernels.compiled.noise import generator_rows
 from diffusions.engine.kernels.compiled.source import LARGEST_SUMMED_DIM, Source
 from diffusions.engine.planning.grid import TimeGrid, Window
@@ -24,8 +26,6 @@ from diffusions.model.points import interior_points
 from diffusions.results.statistics import Summary
 from diffusions.symbolic.function import require_agreement, trace
 
-# Instructions times particles in one call: some tens of milliseconds.
-_WORK_PER_CALL = 500_000_000
 # Less than this takes no longer than it takes to set a block up.
 _WORK_OF_A_BLOCK = 10_000_000
 # Longer programs are interpreted. The boundary rule seldom runs, so it is not worth much waiting.
@@ -34,36 +34,34 @@ _SHORT_STEP, _LONG_STEP = 100, 2000
 _NO_TABLE = np.zeros(1, dtype=np.int64)
 
 
-@attrs.frozen(eq=False)
-class CompiledKernel(Kernel):
-    name = "compiled"
-
-    boundary: Boundary
+@attrs.frozen(eq=False, slots=False)
+class CompiledKernel(Compiled):
     source: Source
-    constants: Array
-    work: int
-    """Instructions in a step."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """The same steps as NumPy takes, or `Untraceable`."""
         method, boundary = plan.method, plan.method.boundary(plan.boundary)
         K, M = method.account.dim, method.normals
-        constants: list[float] = []
-        step = Program.of(trace(partial(_step, method, boundary), K, None, M), constants)
+        traced, feeds = Feeds.split_off(trace(partial(_step, method, boundary), K, None, M))
+        constants, inputs = Constants(), sum(map(len, traced.inputs))
+        step = Program.of(traced, constants)
         rescue = Program.of(trace(partial(_rescue, boundary), K), constants)
         source = Source(
-            step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, K + 1 + M, K),
+            step if len(step.instructions) <= _LONGEST_STEP else Interpreter.of(step, inputs, K),
             rescue if len(rescue.instructions) <= _LONGEST_RESCUE else Interpreter.of(rescue, K, K),
             dim=K,
             noise_dim=M,
             draws=True,
+            feeds=feeds.counts,
             lanes=_lanes_of_step(
                 len(step.instructions), method.substeps, lanes_for(plan.particles)
             ),
         )
-        kernel = cls(boundary, source, np.array(constants), len(step.instructions))
-        _require_same_step(kernel, method)
+        kernel = cls.made(method, boundary, len(step.instructions), constants, feeds, source)
+        if not method.account.varies:
+            with method.account.scopes()[0]:
+                _require_same_step(kernel, method)
         return kernel
 
     @property
@@ -83,15 +81,8 @@ class CompiledKernel(Kernel):
             size = max(64 * -(-n // 4096), 512 if n < 8192 else 1024)
         return first + min(max(size, worth_a_call // 64 * 64), 16384)
 
-    def steps_per_call(self, block_size: int) -> int:
-        return steps_in_a_call(block_size, self.work)
-
     def block(self, start: Reader, span: range, seed: int) -> Block:
         return _CompiledBlock(self, start, span, seed)
-
-
-def steps_in_a_call(block_size: int, instructions: int) -> int:
-    return max(1, _WORK_PER_CALL // (max(block_size, 32) * (instructions + 20)))
 
 
 def lanes_for(particles: int) -> int:
@@ -112,11 +103,14 @@ def _lanes_of_step(instructions: int, substeps: int, wanted: int) -> int:
     return min(wanted, lanes if instructions <= _LONG_STEP else min(lanes, 8))
 
 
-class _CompiledBlock(Block):
+class _CompiledBlock(CompiledBlock):
+    kernel: CompiledKernel
+    scratch_names = ("scratch",)
+
     def __init__(self, kernel: CompiledKernel, start: Reader, span: range, seed: int) -> None:
         source, lanes = kernel.source, kernel.source.lanes
         packs = -(-len(span) // lanes)
-        super().__init__(kernel, np.array(kernel.boundary.settle(start(span))))
+        super().__init__(kernel, np.array(kernel.boundary.settle(start(span))), span)
         self.clocks = np.zeros((packs, len(kernel.boundary.absorbing), lanes))
         self.generators = aligned((packs, generator_rows(source.noise_dim), lanes), np.uint64)
         words = streams.generator_states(seed, span.start, packs * lanes)
@@ -145,60 +139,45 @@ class _CompiledBlock(Block):
         packs, rows, lanes = packed.shape
         return packed.swapaxes(1, 2).reshape(packs * lanes, rows)[: len(self.state)]
 
+    @property
+    def carried(self) -> dict[str, Any]:
+        return {"generators": self.generators, "clocks": self.clocks}
+
+    def code(self, draws: bool) -> machine.MachineCode:
+        source = self.kernel.source if draws else attrs.evolve(self.kernel.source, draws=False)
+        return machine.compile_source(source, machine.host())
+
+    def arguments(self, window: Window) -> dict[str, Any]:
+        source = self.kernel.source
+        return self.common_arguments(window, source.lanes) | {
+            "increments": None,
+            "step_table": getattr(source.step, "table", _NO_TABLE),
+            "rescue_table": getattr(source.rescue, "table", _NO_TABLE),
+            "scratch": self.scratch,
+            "leg_recorded": window.recorded,
+            "first_step": window.first_step,
+            "keeps_states": False,
+            "sums": None,
+        }
+
     def advance(
         self, window: Window, increments: Array | None, keep_states: bool
     ) -> tuple[Summary, Array | None]:
-        kernel = self.kernel
-        assert isinstance(kernel, CompiledKernel)
-        source = kernel.source if increments is None else attrs.evolve(kernel.source, draws=False)
-        (size, K), lanes, count = self.state.shape, source.lanes, int(window.recorded.sum())
-        summed = kernel.summarizes
+        kernel, (size, K), count = self.kernel, self.state.shape, int(window.recorded.sum())
+        if kernel.lockstep is not None:
+            return kernel.lockstep.advance(self, window, increments, keep_states)
+        summed, width = kernel.summarizes, len(self.clocks) * kernel.source.lanes
         keep_states = keep_states or not summed
-        records = aligned((count * keep_states, K, len(self.clocks) * lanes))
+        records = aligned((count * keep_states, K, width))
         sums = np.zeros((count * summed, K + 2, K))
-        report, rejected = np.zeros(4, dtype=np.int64), np.empty((2, K, lanes))
-        machine.compile_source(source, machine.host())(
-            state=self.state,
-            particle_stride=self.state.strides[0] // 8,
-            coordinate_stride=self.state.strides[1] // 8,
-            particles=size,
-            generators=self.generators,
-            clocks=self.clocks,
-            increments=None if increments is None else np.ascontiguousarray(increments),
-            constants=kernel.constants,
-            step_table=getattr(source.step, "table", _NO_TABLE),
-            rescue_table=getattr(source.rescue, "table", _NO_TABLE),
-            scratch=self.scratch,
-            legs=len(window.steps),
-            leg_steps=window.steps,
-            leg_dt=window.dt,
-            leg_recorded=window.recorded,
-            first_step=window.first_step,
-            keeps_states=keep_states,
-            records=records,
-            sums=sums,
-            report=report,
-            rejected=rejected,
-        )
-        events, step, first, fatal_lanes = report.tolist()
-        if fatal_lanes:
-            lane = (fatal_lanes & -fatal_lanes).bit_length() - 1
-            raise FatalStep(window.first_step + step, first + lane, *rejected[..., lane])
-        self.boundary_events += events
+        dW = None if increments is None else np.ascontiguousarray(increments)
+        self.run(window, width, increments=dW, keeps_states=keep_states, records=records, sums=sums)
         states = records[..., :size] if keep_states else None
         if not summed:
             return Summary.of(records[..., :size]), states
         # The kernel fills the upper triangle.
         products = np.where(np.tri(K, dtype=bool), sums[:, 2:].swapaxes(1, 2), sums[:, 2:])
         return Summary.about(size, sums[:, 0], sums[:, 1], products), states
-
-
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
-    """An empty array of 8-byte numbers that starts on a cache line, so no vector straddles two."""
-    size = math.prod(shape)
-    spare = np.empty(size + 8, dtype)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + size].reshape(shape)
 
 
 def _step(method: Method, boundary: Boundary, y: Array, dt: float, dW: Array) -> Array:

@@ -30,6 +30,9 @@ _ARGUMENTS = {
     "generators": _NUMBERS,  # (particles, 4), whose bits are those of integers
     "constants": _NUMBERS,
     "singles": F32.as_pointer(),  # the same constants
+    "shared": _NUMBERS,  # (steps, shared feeds)
+    "own": _NUMBERS,  # (own feeds, particles), with the stride below
+    "own_stride": I64,
     "calls": _INTEGERS,
     "calls_end": I64,
     "results": _INTEGERS,  # the rows of what `whole_piece` gives
@@ -38,13 +41,15 @@ _ARGUMENTS = {
     "slots": _NUMBERS,  # for those routines
     "legs": I64,
     "leg_steps": _INTEGERS,
+    "leg_ends": _INTEGERS,  # the running sums of those
     "leg_dt": _NUMBERS,
     "leg_record": _INTEGERS,  # its number, or -1
     "records": _NUMBERS,  # (records, K, particles)
-    "report": _INTEGERS,  # the lane of a fatal piece
+    "report": _INTEGERS,  # nothing; of a fatal piece, its step, its particle, and 1
+    "rejected": _NUMBERS,  # (2, K): the states before and after it
 }
 LANE_ROWS = ("left", "dt", "a", "b", "c", "counter", "steps", "particle", "leg")
-"""After the state and the tallies. `steps` are those left of the leg."""
+"""After the state and the tallies. `steps` are those left of the leg. The feeds come next."""
 _SHORT, _LONG = 400, 1500
 _WORDS = LANE_ROWS[2:6]
 
@@ -58,6 +63,8 @@ class Relay:
     """Of one vector."""
     width: int
     """Several vectors go through a call in turn, so that one's latencies hide behind the next."""
+    feeds: tuple[int, int] = (0, 0)
+    """How many a piece has that all particles share at a step, and how many of their own."""
 
     @property
     def stride(self) -> int:
@@ -102,6 +109,7 @@ class _Writer:
             Value(code, code.ir.alloca(I64)) for _ in range(3)
         )
         self.zero, self.carried = code.constant(I64, 0), relay.row("left") + 1
+        self.fed = relay.row("leg") + 1
 
     def write(self) -> None:
         code, relay = self.code, self.relay
@@ -111,12 +119,28 @@ class _Writer:
             # Idle lanes compute too, and are quicker with a sound state.
             self._fetch(lane, lane.intrinsic("smin", code["particles"] - 1))
             self._set(lane, code.constant(F64, 1e-9), "dt", "left")
+            for row in code.each(relay.feeds[0]):
+                self._at(row + self.fed, lane).store(code.constant(F64, 0.5))
         with code.forever() as leave_if:
             self._serve()
             leave_if(self.busy.load().compare("==", 0))
+            self._feed()
             self._piece()
             self._accept()
         code.ir.ret_void()
+
+    def _feed(self) -> None:
+        """Each lane is at a step of its own."""
+        code, count = self.code, self.relay.feeds[0]
+        if count:
+            with code.loop(0, self.busy.load()) as lane:
+                shared = code["shared"].at(self._step_of(lane) * count)
+                for i in code.each(count):
+                    self._at(i + self.fed, lane).store(shared.at(i).load())
+
+    def _step_of(self, lane: Value) -> Value:
+        end = self.code["leg_ends"].at(self._integer("leg", lane)).load()
+        return end - self._at("steps", lane).load().to(I64, "fptosi")
 
     def _piece(self) -> None:
         code = self.code
@@ -168,7 +192,13 @@ class _Writer:
             results = self._listed(pack, code["results"], 0, lanes, "strict")
             fatal = results.load(self.carried + self.K).compare("!=", 0.0)
             for lane in self._lanes_where(fatal, pack):
-                code["report"].store(lane)
+                report = self._step_of(lane), self._integer("particle", lane), self.zero + 1
+                for place, value in enumerate(report, start=1):
+                    code["report"].at(place).store(value)
+                for i in code.each(self.K):
+                    after = code["results"].at(i + self.carried).load()
+                    code["rejected"].at(i).store(self._at(i, lane).load())
+                    code["rejected"].at(i + self.K).store(self._at(after, lane).load())
                 code.ir.ret_void()
             for row in code.each(self.carried - 1):
                 self._at(row, pack).store(results.load(row))
@@ -202,7 +232,7 @@ class _Writer:
                 is_last = self.fetched.load().compare("==", code["particles"])
                 with code.when(is_last):
                     self.busy.store(self.busy.load() - 1)
-                    for row in code.each(self.relay.row("leg") + 1):
+                    for row in code.each(self.fed + sum(self.relay.feeds)):
                         self._at(row, lane).store(self._at(row, self.busy.load()).load())
                 leave_if(is_last)
                 self._fetch(lane, self.fetched.load())
@@ -218,6 +248,10 @@ class _Writer:
     def _fetch(self, lane: Value, particle: Value) -> None:
         for ours, theirs in self._homes(lane, particle):
             ours.store(theirs.load())
+        shared, own = self.relay.feeds
+        for i in self.code.each(own):
+            feed = self.code["own"].at(self.code["own_stride"] * i + particle)
+            self._at(i + (self.fed + shared), lane).store(feed.load())
         self._set(lane, particle, "particle")
         self._set(lane, self.zero - 1, "leg")
         self._set(lane, self.zero, "steps")

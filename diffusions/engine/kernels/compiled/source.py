@@ -14,7 +14,7 @@ from llvmlite import ir
 from diffusions.codegen.builder import F64, I8, I64, Code, Value
 from diffusions.codegen.interpreter import Interpreter
 from diffusions.codegen.machine import ENTRY
-from diffusions.codegen.program import Program, Rows
+from diffusions.codegen.program import Program, Rows, Spread
 from diffusions.engine.kernels.compiled.noise import buffer_rows, drawn_increments, generator_rows
 from diffusions.locks import cached_property
 
@@ -28,6 +28,9 @@ _ARGUMENTS = {
     "clocks": _NUMBERS,  # (packs, absorbing faces, lanes)
     "increments": _NUMBERS,  # (steps, particles, M), unless the kernel draws them
     "constants": _NUMBERS,
+    "shared": _NUMBERS,  # (steps, shared feeds)
+    "own": _NUMBERS,  # (own feeds, particles), with the stride below
+    "own_stride": I64,
     "step_table": _INTEGERS,
     "rescue_table": _INTEGERS,
     "scratch": _NUMBERS,
@@ -61,10 +64,12 @@ class Source:
     noise_dim: int
     draws: bool
     lanes: int
+    feeds: tuple[int, int] = (0, 0)
+    """How many more inputs the step has: those that all particles share, and their own."""
 
     @property
     def tile_packs(self) -> int:
-        return max(1, _CACHE_BYTES // (8 * self.lanes * (2 * self.dim + 5)))
+        return max(1, _CACHE_BYTES // (8 * self.lanes * (2 * self.dim + 5 + self.feeds[1])))
 
     @cached_property
     def scratch_rows(self) -> dict[str, int]:
@@ -121,7 +126,13 @@ class _Writer:
         """Between the caller's states and the tile. Spare lanes get copies of the last particle."""
         code, last = self.code, self.code["particles"] - 1
         end = self.high if fetch else self.high.intrinsic("smin", code["particles"])
-        with code.loop(self.low, end) as particle:
+        # Where the particles lie side by side, whole packs are copied as vectors.
+        whole = self.high.intrinsic("smin", code["particles"] & -self.lanes)
+        whole = code["particle_stride"].compare("==", 1).select(whole, self.low)
+        with code.loop(self.low, whole, self.lanes) as pack:
+            columns = Rows(code["state"].at(pack), self.K, self.lanes, code["coordinate_stride"])
+            self._copy(*[columns, self._state(pack, steps)][:: 1 if fetch else -1])
+        with code.loop(whole, end) as particle:
             theirs = code["state"].at(particle.intrinsic("smin", last) * code["particle_stride"])
             ours = self._state(particle & -self.lanes, steps).first.at(particle & (self.lanes - 1))
             for i in code.each(self.K):
@@ -132,6 +143,9 @@ class _Writer:
     def _step(self, pack: Value, step: Value, scale: Value) -> None:
         code, before, after = self.code, self._state(pack, step), self._state(pack, step + 1)
         inputs = [before, self.scratch["dt"], self._increments(pack, step, scale)]
+        shared, own = self.source.feeds
+        inputs.append(Spread(code["shared"].at(step * shared), shared, self.lanes, 1))
+        inputs.append(Rows(code["own"].at(pack), own, self.lanes, code["own_stride"]))
         clear, *ticks = self._run("step", inputs, after)
         clocks = self._rows(code["clocks"].at(pack * len(ticks)), len(ticks))
         for face, tick in enumerate(ticks):

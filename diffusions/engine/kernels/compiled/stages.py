@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from diffusions.arguments import Array
 from diffusions.codegen.interpreter import Interpreter
-from diffusions.codegen.program import Program
+from diffusions.codegen.program import Constants, Program
+from diffusions.engine.kernels.compiled.feeds import Feeds
 from diffusions.integrators.stages import Columns, Precision, Stage
 from diffusions.model.domains import columns_of
 from diffusions.symbolic.function import Function, trace
-from diffusions.symbolic.graph import Node, as_number, rewritten
+from diffusions.symbolic.givens import made_of
+from diffusions.symbolic.graph import NUMBER, Node, as_number, rewritten
 
 Draws: TypeAlias = Literal["normals", "exponentials"]
 
@@ -35,9 +37,9 @@ class Routine:
     precision: Precision
 
 
-class Compiled(NamedTuple):
+class Listed(NamedTuple):
     routines: tuple[Routine, ...]
-    constants: Array
+    constants: Constants
     calls: NDArray[np.int64]
     """For each, the number of its routine, and the rows of its inputs and outputs."""
     results: NDArray[np.int64]
@@ -58,7 +60,9 @@ class Listing:
     """A `Runner` whose columns are numbers. It computes nothing, and notes what is asked of it."""
 
     def __init__(self) -> None:
-        self._traced: dict[Hashable, tuple[Function, list[int]]] = {}
+        self.feeds, self._fed = Feeds(), list[int]()
+        """Of the one stage that reads the hooks, and their columns."""
+        self._traced: dict[Hashable, tuple[Function, list[int], list[int]]] = {}
         self._calls: list[_Call] = []
         self._columns = 0
 
@@ -70,9 +74,14 @@ class Listing:
         self, stage: Stage, *given: Columns, precision: Precision = "relaxed"
     ) -> Sequence[Columns]:
         if (key := (stage, *map(len, given))) not in self._traced:
-            self._traced[key] = _traced(stage, list(map(len, given)))
-        function, sizes = self._traced[key]
-        self._calls.append(_Call(function, precision, list(chain(*given)), self.new(sum(sizes))))
+            function, sizes = _traced(stage, list(map(len, given)))
+            function, feeds = Feeds.split_off(function)
+            if fed := self.new(sum(feeds.counts)):
+                assert not self._fed
+                self.feeds, self._fed = feeds, fed
+            self._traced[key] = function, sizes, fed
+        function, sizes, fed = self._traced[key]
+        self._calls.append(_Call(function, precision, [*chain(*given), *fed], self.new(sum(sizes))))
         return _grouped(self._calls[-1].outputs, sizes)
 
     def normals(self, count: int) -> Columns:
@@ -81,18 +90,19 @@ class Listing:
     def exponentials(self, count: int) -> Columns:
         return self._drawn("exponentials", count)
 
-    def compiled(self, carried: int, results: Columns) -> Compiled:
-        """The first columns keep rows of their own."""
+    def compiled(self, carried: int, results: Columns) -> Listed:
+        """The first columns keep rows of their own, and so do the feeds, which come next."""
+        kept = [*range(carried), *self._fed]
         last_use = {c: n for n, call in enumerate(self._calls) for c in call.inputs}
-        last_use |= dict.fromkeys([*range(carried), *results], -1)
+        last_use |= dict.fromkeys([*kept, *results], -1)
         needed: dict[Hashable, NDArray[np.bool_]] = {}
         for body, _, _, outputs in self._calls:
             is_used = [column in last_use or isinstance(body, str) for column in outputs]
             needed[body] = np.logical_or(needed.get(body, False), is_used)
 
-        constants: list[float] = []
+        constants = Constants()
         routines: dict[Hashable, tuple[int, Routine, int]] = {}
-        row_of, rows, work = {column: column for column in range(carried)}, carried, 0
+        row_of, rows, work = {column: row for row, column in enumerate(kept)}, len(kept), 0
         free: list[int] = []
         table: list[int] = []
         for n, call in enumerate(self._calls):
@@ -105,8 +115,8 @@ class Listing:
                 row_of[column], rows = (free.pop(), rows) if free else (rows, rows + 1)
             table += [number, *(row_of[column] for column in call.inputs + outputs)]
             free += {row_of[c] for c in call.inputs + outputs if last_use.get(c, n) == n}
-        arrays = (np.array(x) for x in (constants, table, [row_of[c] for c in results]))
-        return Compiled(tuple(each[1] for each in routines.values()), *arrays, rows, work)  # type: ignore[call-arg, arg-type]
+        bodies, places = tuple(each[1] for each in routines.values()), [row_of[c] for c in results]
+        return Listed(bodies, constants, np.array(table), np.array(places), rows, work)
 
     def _drawn(self, draws: Draws, count: int) -> Columns:
         calls = [_Call(draws, "relaxed", [], self.new(2)) for _ in range(0, count, 2)]
@@ -126,13 +136,17 @@ def _traced(stage: Stage, widths: list[int]) -> tuple[Function, list[int]]:
     return trace(flat, sum(widths)), sizes
 
 
-def _routine(call: _Call, needed: NDArray[np.bool_], constants: list[float]) -> tuple[Routine, int]:
+def _routine(call: _Call, needed: NDArray[np.bool_], constants: Constants) -> tuple[Routine, int]:
     """With the number of its instructions."""
     if isinstance(call.body, str):
         return Routine(call.body, 0, 2, call.precision), _WORK_OF_A_WORD
 
+    numbers = made_of(call.body, NUMBER)
+
     def by_reciprocal(old: Node, new: Node) -> Node:
-        is_scaling = new.op == "divide" and 1e-100 < abs(new.args[1].value or 0) < 1e100
+        if new.op != "divide" or old.index in numbers:
+            return new
+        is_scaling = 1e-100 < abs(new.args[1].value or 0) < 1e100 or old.args[1].index in numbers
         return new.args[0] * (1 / new.args[1]) if is_scaling else new
 
     outputs = rewritten(list(map(as_number, compress(call.body.outputs, needed))), by_reciprocal)

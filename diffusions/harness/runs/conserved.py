@@ -1,0 +1,102 @@
+"""Whether the averages that the hook `conserved` names are kept, in theory and in the run."""
+
+import numpy as np
+
+from diffusions.errors import InputError
+from diffusions.harness.estimates import FEWEST_PARTICLES, TOO_COARSE, sampling_error
+from diffusions.harness.findings import (
+    ALARM_RATE_OF_A_CHECK,
+    COARSEST_RESOLUTION,
+    STEP_ALLOWANCE,
+    Outcome,
+    Skipped,
+)
+from diffusions.harness.runs.evidence import Evidence
+from diffusions.theory.account import Account
+from diffusions.theory.calculus import jet_of
+
+_MOST_NUMBERS, _ROUNDING = 1_000_000, 1e-9
+
+
+def quantity_name(i: int, count: int) -> str:
+    return "the conserved quantity" if count == 1 else f"conserved quantity {i + 1}"
+
+
+def check_conservation(evidence: Evidence) -> Outcome:
+    """The average of c changes at the rate E L c, where L is the generator."""
+    account, count = evidence.account, _quantities(evidence.account)
+    jet = jet_of(account.read(account.conserved), account.domain)
+    if not jet.is_exact:
+        raise Skipped(f"conserved has no exact derivatives: it uses {jet.reading.obstacle}.")
+    if account.leaks:
+        raise Skipped("The boundary rule holds paths back, and the hooks do not say how.")
+    states = {**evidence.kept, len(evidence.run.times) - 1: evidence.final}
+    most, worst = max(1000, _MOST_NUMBERS // (account.dim * account.noise_dim)), 0.0
+    # An average cancels the errors of the states. Without one, they count.
+    allowance = _ROUNDING if account.has_averages else STEP_ALLOWANCE
+    for record, every in states.items():
+        t, y = evidence.run.times[record], every[:most]
+        with account.at(t, y) as now:
+            terms = [jet.first(y, now.drift(y))]
+            terms += [jet.second(y, s, s) / 2 for s in np.moveaxis(now.sigma(y), -1, 0)]
+        sizes = np.sqrt(np.mean(np.sum(np.abs(terms), axis=0) ** 2, axis=0))
+        for i, (rates, size) in enumerate(zip(np.sum(terms, axis=0).T, sizes, strict=True)):
+            if not np.isfinite(size):
+                raise Skipped("The derivatives of conserved are not finite at some states.")
+            rate, error, errors = sampling_error(rates, _quantile(len(states) * count, len(y)))
+            if abs(rate) > allowance * size + errors * error:
+                message = (
+                    f"At t = {t:.3g}, the drift and the noise change the average of "
+                    f"{quantity_name(i, count)} at the rate {rate:.3g}, and not 0."
+                )
+                return Outcome("fail", message)
+            worst = max(worst, abs(rate) / (size or 1))
+    how = "exactly" if worst < _ROUNDING else f"to within {worst:.2g} of their terms"
+    return Outcome("pass", f"In the run's ensembles, the drift and the noise keep it {how}.")
+
+
+def check_conserved(evidence: Evidence) -> Outcome:
+    count, n = _quantities(evidence.account), evidence.paths[1].shape[1]
+    if n < FEWEST_PARTICLES:
+        return Outcome("inconclusive", TOO_COARSE)
+    course = evidence.conserved
+    if not np.isfinite([course.means, course.errors]).all():
+        return Outcome("fail", "conserved or its slope is not finite at some states of the run.")
+    scale = course.spreads.max(axis=0) + _ROUNDING * np.abs(course.means[0]) + 1e-300
+    tolerance = STEP_ALLOWANCE * scale + _quantile(course.means.size, n) * course.errors
+    excess = np.abs(course.means - course.means[0]) / tolerance
+    record, i = map(int, np.unravel_index(np.argmax(excess), excess.shape))
+    resolution = float(np.max(tolerance / scale))
+    if excess[record, i] > 1:
+        message = (
+            f"The average of {quantity_name(i, count)} is {course.means[record, i]:.5g} at t = "
+            f"{course.times[record]:.3g}, but should have stayed {course.means[0, i]:.5g}, give or "
+            f"take {tolerance[record, i]:.2g}."
+        )
+        return Outcome("fail", message, resolution)
+    if resolution > COARSEST_RESOLUTION:
+        return Outcome("inconclusive", f"{TOO_COARSE} A shorter run helps too.", resolution)
+    message = f"Its average stays as it was, to within {resolution:.1%} of a standard deviation."
+    return Outcome("pass", message, resolution)
+
+
+def _quantities(account: Account) -> int:
+    y = account.samples
+    first, *later = (np.asarray(epoch.conserved(y)) for epoch in account.epochs or [account])
+    if first.ndim != 2 or len(first) != len(y):
+        raise InputError(
+            f"{account.name}.conserved gave shape {first.shape} for y of shape {y.shape}: it must "
+            f"give ({len(y)}, n), with the quantities on the last axis."
+        )
+    if not first.size:
+        raise Skipped("The process states no conserved quantity.")
+    if not all(np.array_equal(first, values) for values in later):
+        raise Skipped("The epochs do not state the same conserved quantities.")
+    return len(first.T)
+
+
+def _quantile(tests: int, particles: int) -> float:
+    """The two checks share one check's rate of false alarms."""
+    from scipy.special import stdtrit
+
+    return float(-stdtrit(max(particles - 1, 1), ALARM_RATE_OF_A_CHECK / (4 * tests)))

@@ -1,0 +1,62 @@
+"""`average`, by which a hook follows the whole ensemble."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError
+from diffusions.model.domains import as_numeric
+
+TAKE_AVERAGES = "For a mean over the particles, use df.average, which is compiled and checked."
+
+_rule: ContextVar[Callable[[Any], Any] | None] = ContextVar("average", default=None)
+
+
+def average(x: ArrayLike) -> Array:
+    """In a hook, the mean of `x` over all the particles of the run: (n,), from (..., n).
+
+    `x` is any expression in the states, and may itself contain averages. Outside a run, this is the
+    mean over all but the last axis.
+    """
+    values, rule = as_numeric("The argument of average", _as_numbers(x)), _rule.get()
+    if rule is not None:
+        return rule(values)  # type: ignore[no-any-return]
+    return np.mean(values, axis=tuple(range(values.ndim - 1)))  # type: ignore[no-any-return]
+
+
+@contextmanager
+def averaging(rule: Callable[[Any], Any] | None) -> Iterator[None]:
+    """Meanwhile, `average` gives what the rule makes of its argument."""
+    token = _rule.set(rule)
+    try:
+        yield
+    finally:
+        _rule.reset(token)
+
+
+def mean_of_rows(x: Array, particles: int) -> Array:
+    """What is the same for all particles has no row for each, and is its own mean."""
+    if x.shape[:1] == (particles,) or (x.ndim > 1 and len(x) == 1):
+        # Along contiguous memory NumPy sums in pairs, which loses fewer digits.
+        return np.asarray(np.asfortranarray(x).mean(axis=0))
+    if particles in x.shape[1:]:
+        raise InputError(
+            f"average was given shape {x.shape} for {particles:,} particles: it needs a row for "
+            "each, on the first axis."
+        )
+    return np.array(x)
+
+
+def unknown_mean(particles: int) -> Callable[[Array], Array]:
+    """A rule for a call that only looks at shapes. No test that a hook makes of NaN holds."""
+    return lambda x: np.full(mean_of_rows(x, particles).shape, np.nan)
+
+
+def _as_numbers(x: Any) -> Any:
+    """The average of a condition is the share of the particles for which it holds."""
+    return x.astype(float) if getattr(x, "dtype", None) == np.bool_ else x

@@ -1,0 +1,1 @@
+"""Accounts of processes that follow the time, their ensemble, or a row for each particle."""
