@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array, RandomSource, as_count, as_number, as_positive, as_seed
+from diffusions.engine.choosing.costs import step_seconds
 from diffusions.engine.execution.driver import Driver, spans_of, thread_count, threads_for
 from diffusions.engine.execution.outputs import Outputs
 from diffusions.engine.kernels.base import Block, Kernel, Memory, restore_blocks, save_blocks
@@ -30,6 +31,8 @@ from diffusions.theory.account import Account
 
 # With fewer particles than this to a thread, waking it costs more than it gains.
 _WORTH_A_THREAD = 20_000
+# Likewise for an advance that takes less time than this.
+_BRIEF_SECONDS = 0.002
 
 
 class Ensemble:
@@ -102,7 +105,9 @@ class Ensemble:
 
     @process.setter
     def process(self, process: Diffusion) -> None:
-        self._follow(_at(process, self.time), quietly=False)
+        # Each advance traces the hooks anyway. Doing so here too only brings errors forward.
+        if self._renewal is None or not self._renewal.is_alike(_at(process, self.time)):
+            self._follow(_at(process, self.time), quietly=False)
         self._process = process
 
     def advance(self, dt: float, steps: int = 1) -> None:
@@ -210,7 +215,9 @@ class Ensemble:
 
     def _driver(self, plan: Plan) -> Driver:
         outputs = Outputs.allocate(range(len(self._y)), self._kernel.boundary, plan.recording)
-        return Driver(plan, self._kernel, outputs, self._threads)
+        steps = plan.grid.steps - self.steps
+        is_brief = steps * len(self._y) * step_seconds(plan.method, self.backend) < _BRIEF_SECONDS
+        return Driver(plan, self._kernel, outputs, 1 if is_brief else self._threads)
 
     def _set_blocks(self, spans: list[range]) -> None:
         if self._plan.in_one_block:

@@ -52,7 +52,9 @@ class Candidate:
     study: LawStudy
 
     @classmethod
-    def of(cls, label: str | None, process: Diffusion, seed: int, given: Settings | None = None) -> Self:
+    def of(
+        cls, label: str | None, process: Diffusion, seed: int, given: Settings | None = None
+    ) -> Self:
         given = given or Settings()
         account = given.account_of(process)
         if account.is_timed and given.t_end is None:

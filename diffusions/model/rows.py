@@ -88,7 +88,8 @@ class OwnRows:
         return process
 
 
-def _arrays_in(process: Diffusion) -> dict[str, NDArray[Any]]:
+def members_of(process: Diffusion) -> dict[str, Any]:
+    """Its attributes as they are stored, those of its class included. No property is called."""
     members: dict[str, Any] = {}
     for cls in type(process).__mro__[-3::-1]:
         for name, member in vars(cls).items():
@@ -96,10 +97,13 @@ def _arrays_in(process: Diffusion) -> dict[str, NDArray[Any]]:
             if type(member) is MemberDescriptorType:
                 with suppress(AttributeError):
                     members[name] = member.__get__(process)
-    members |= getattr(process, "__dict__", {})
+    return members | getattr(process, "__dict__", {})
+
+
+def _arrays_in(process: Diffusion) -> dict[str, NDArray[Any]]:
     return {
         name: value
-        for name, value in members.items()
+        for name, value in members_of(process).items()
         if isinstance(value, np.ndarray) and value.ndim and len(value) > 1
         if value.dtype.kind in "biuf"
     }

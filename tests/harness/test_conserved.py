@@ -46,10 +46,13 @@ def test_a_process_that_keeps_what_it_states_passes(p, default_sizes):
     }
 
 
-@pytest.mark.parametrize("wrap", [np.positive, lambda y: np.sort(y, axis=-1)])
-def test_a_mistake_in_s_fails_with_or_without_a_graph(wrap, default_sizes):
+@pytest.mark.parametrize(
+    ("wrap", "finder"),
+    [(np.positive, "conservation"), (lambda y: np.sort(y, axis=-1), "conserved")],
+)
+def test_a_mistake_in_s_fails_with_or_without_a_graph(wrap, finder, default_sizes):
     report = df.check(Exchange(1.02, wrap), rng=1)
-    assert (report.verdict, verdicts(report)["conserved"]) == ("fail", "fail")
+    assert (report.verdict, verdicts(report)[finder]) == ("fail", "fail")
     assert "with their source" in report.findings[-1].message
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import diffusions as df
-from support import BACKENDS, assert_mean, z_limit
+from support import BACKENDS, assert_mean, long_and_quick, z_limit
 
 BETA = df.create("mixing-beta", b=1.9, kappa=1)
 HEAVY = df.create("mixing-beta", b=1.9, kappa=1, densities=[0.1, 1])
@@ -24,9 +24,15 @@ def test_the_hooks_are_the_equations():
     assert_allclose(BETA.covariance(y)[..., 0], v * y * (1 - y))
 
 
-@pytest.mark.parametrize("shapes", [(2, 5), (0.01, 0.02)])
-def test_the_variance_decays_as_its_closed_form_says(shapes):
-    options = {"t_end": 3, "dt": 0.1, "particles": 200_000, "integrator": "bounded", "rng": 1}
+# From an unmixed start, the noise of the few mixed particles grows as they mix the others. With
+# 200,000 particles it is 0.2% of the variance at t = 1.5, and 0.7% at t = 3.
+@pytest.mark.parametrize(
+    ("shapes", "t_end", "particles"),
+    long_and_quick([((2, 5), 2, 100_000), ((0.01, 0.02), 1.5, 200_000)], [((0.01, 0.02), 4, 5e6)]),
+)
+def test_the_variance_decays_as_its_closed_form_says(shapes, t_end, particles):
+    options = {"t_end": t_end, "particles": particles, "integrator": "bounded", "rng": 1}
+    options["dt"] = 0.05 if t_end < 3 else 0.025
     run = df.simulate(BETA, df.BetaLaw(*shapes), **options)
     v, M = run.covariance[:, 0, 0], run.mean[0, 0] * (1 - run.mean[0, 0])
     e = np.exp(-(1.9 - M) * run.times)

@@ -101,7 +101,9 @@ class _EpochsBlock(Block):
 
     def _block(self, epoch: int) -> Block:
         self._epoch, kernel = epoch, self.kernel.kernels[epoch]
-        if self._inner is None or self._inner.kernel is not kernel:
+        if self._inner is not None and self._inner.kernel.layout == kernel.layout:
+            self._inner.kernel = kernel
+        else:
             self._memory, block = self.save(), self._make(kernel)
             clocks = np.zeros((len(self.span), len(kernel.boundary.absorbing)))
             clocks[:, self._common_faces(block)] = self._memory["time_off"]

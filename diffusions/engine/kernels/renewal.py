@@ -8,7 +8,9 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.engine.planning.method import Method
+from diffusions.errors import HookError
 from diffusions.model.diffusion import Diffusion
+from diffusions.model.rows import OwnRows, members_of
 from diffusions.symbolic.graph import Untraceable
 from diffusions.theory.account import Account
 from diffusions.theory.changing.choice import suited
@@ -40,10 +42,34 @@ class Renewal:
         is_delicate = needs_form and account.dim > 1 and not shares_no_noise(noise)
         return cls(attrs.evolve(method, account=account), account, is_delicate)
 
+    def is_alike(self, process: Diffusion) -> bool:
+        """Whether it is plain to see that only its numbers differ, and that those will do."""
+        then = self.account
+        if (
+            type(process) is not type(then.process)
+            or self.needs_its_noise
+            or self.method.takes_pieces
+        ):
+            return False
+        old, new = members_of(then.process), members_of(process)
+        for a, b in ((old[name], new[name]) for name in old.keys() & new.keys()):
+            if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+                if a.shape != b.shape:
+                    return False
+            elif a is not b and (callable(a) or isinstance(a, str | bool | Diffusion)):
+                return False
+        return Account(process).domain == then.domain
+
     def account_for(self, process: Diffusion, t: float) -> Account | None:
         """If all that the kernel was made from holds for this process too."""
-        then, now = self.account, _opened(Account(process, span=(t, t)))
-        with suppress(Untraceable):
+        then = self.account
+        if then.own_rows is None and type(process) is type(then.process):
+            # Any other influence would give another form, or none.
+            influences = attrs.evolve(then.influences, rows=OwnRows(process, {}))
+            now = attrs.evolve(then, process=process, span=(t, t), influences=influences)
+        else:
+            now = _opened(Account(process, span=(t, t)))
+        with suppress(Untraceable, HookError):
             if (now.domain, now.own_rows) == (then.domain, then.own_rows):
                 (form, old), (new_form, new) = (a.trace.form_and_numbers for a in (then, now))
                 if form == new_form and (old == new or self._keeps_facts(now, np.divide(new, old))):

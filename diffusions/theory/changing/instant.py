@@ -94,7 +94,8 @@ class Instant:
 
     def _called(self, name: str, rows: Any, arrays: Any) -> Array:
         rows = np.full(len(arrays[0]), rows) if isinstance(rows, int) else rows
-        hook = at_time(getattr(self.account.influences.rows.only(rows), name), np.float64(self.t))
+        hook = getattr(self.account.influences.rows.only(rows), name)
+        hook = hook if name == "conserved" else at_time(hook, np.float64(self.t))
         # A hook may work in place on what it is given.
         return hook(*(array.copy(order="K") for array in arrays))  # type: ignore[no-any-return]
 

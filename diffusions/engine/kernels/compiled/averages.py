@@ -24,34 +24,28 @@ class Sums:
     feeds: tuple[int, int]
     lanes: int
 
-    @property
-    def scratch_size(self) -> int:
-        return 2 * len(self.summands.outputs) * self.lanes
-
     def module(self) -> Any:
-        code = _code("state shared own constants scratch sums", "particles width")
-        count, lanes, width = len(self.summands.outputs), self.lanes, code["width"]
-        terms, totals = (
-            Rows(code["scratch"].at(i * count * lanes), count, lanes, lanes) for i in (0, 1)
-        )
-        for row in code.each(count):
-            totals.store(row, code.constant(F64, 0.0).spread(lanes))
+        code = _code("state shared own constants sums", "particles width")
+        lanes, width, entry = self.lanes, code["width"], code.ir.block
+        lane = Value(code, ir.Constant(ir.VectorType(F64, lanes), list(map(float, range(lanes)))))
+        zero = lane.like(0.0)
         with code.loop(0, code["particles"], lanes) as first:
+            totals = [Value(code, code.ir.phi(zero.raw.type)) for _ in self.summands.outputs]
             inputs = [
                 Rows(code["state"].at(first), self.dim, lanes, width),
                 Spread(code["shared"], self.feeds[0], lanes, 1),
                 Rows(code["own"].at(first), self.feeds[1], lanes, width),
             ]
-            self.summands.emit(inputs, terms, code["constants"])
-            with code.when((code["particles"] - first).compare("<", lanes), likely=False):
-                lane = Value(code, ir.Constant(ir.VectorType(I64, lanes), list(range(lanes))))
-                is_real = lane.compare("<", code["particles"] - first)
-                for row in code.each(count):
-                    terms.store(row, is_real.select(terms.load(row), 0.0))
-            for row in code.each(count):
-                totals.store(row, totals.load(row) + terms.load(row))
-        for row in code.each(count):
-            code["sums"].at(row).store(totals.load(row).sum())
+            terms = self.summands.emit(inputs, Rows(code["sums"], 0, lanes, 0), code["constants"])
+            left = code["particles"] - first
+            is_real = lane.compare("<", left.to(F64, "sitofp"))
+            sums = [a + is_real.select(b, 0.0) for a, b in zip(totals, terms, strict=True)]
+            with code.when(left.compare("<=", lanes), likely=False):
+                for i, whole in enumerate(sums):
+                    code["sums"].at(i).store(whole.sum())
+            for before, after in zip(totals, sums, strict=True):
+                before.raw.add_incoming(zero.raw, entry)
+                before.raw.add_incoming(after.raw, code.ir.block)
         code.ir.ret_void()
         return code.function.module
 

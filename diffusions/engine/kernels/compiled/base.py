@@ -53,7 +53,9 @@ class Compiled(Kernel):
         return self.supplier.constants(self.constants)
 
     def steps_per_call(self, block_size: int) -> int:
-        return max(1, _WORK_PER_CALL // (max(block_size, 32) * (self.work + 20)))
+        # Steps in lockstep take longer to set up, and all cores share them.
+        work = _WORK_PER_CALL * (1 if self.lockstep is None else 4)
+        return max(1, work // (max(block_size, 32) * (self.work + 20)))
 
 
 class CompiledBlock(Block):

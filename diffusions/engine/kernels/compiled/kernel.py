@@ -70,7 +70,7 @@ class CompiledKernel(Compiled):
 
     @property
     def layout(self) -> object:
-        return self.source
+        return self.source, self.boundary.absorbing
 
     def block_end(self, first: int, plan: Plan) -> int:
         # Enough blocks to keep many cores busy, each large enough to be worth a call.

@@ -198,7 +198,6 @@ class _Steps:
                     "state": Moving(crowd, 8 * self.size),
                     "own": Moving(own, 8 * self.size),
                     "sums": Moving(partial_sums, partial_sums.strides[0]),
-                    "scratch": self._for_each_thread(sums.scratch_size),
                     "particles": self.particles,
                 }
                 calls.append(Call.of(_compiled(sums), given | chunked, self.chunks))
