@@ -92,6 +92,7 @@ def is_too_stiff(evidence: Evidence, given: Settings) -> bool:
     if (
         given.dt is not None
         or dt is None
+        or (evidence.account.varies and evidence.plan.step_error is not None)
         or is_distorted(evidence)
         or evidence.pace.method.is_stiff
     ):

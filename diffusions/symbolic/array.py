@@ -136,6 +136,9 @@ class Traced(NDArrayOperatorsMixin):
     def __float__(self) -> float:
         return float(self.nodes.flat[0])
 
+    def __int__(self) -> int:
+        return int(float(self))
+
     shape, ndim, size = (property(attrgetter(f"nodes.{a}")) for a in ("shape", "ndim", "size"))
 
     def __getattr__(self, name: str) -> Any:

@@ -187,7 +187,8 @@ def _trace_once(
             outputs = Traced.of(graph, function(*arguments)).nodes.reshape(count, -1)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, HookError) and error.__cause__ else error
-        what = _in_scipy(cause) or graph.refusal or f"an operation that raised {describe(cause)}"
+        refusal = graph.refusal or (str(cause) if isinstance(cause, Untraceable) else None)
+        what = _in_scipy(cause) or refusal or f"an operation that raised {describe(cause)}"
         raise Untraceable(what) from error
     if graph.refusal:  # The function caught it, and went on in a way that NumPy never takes.
         raise Untraceable(graph.refusal)

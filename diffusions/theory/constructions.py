@@ -117,15 +117,16 @@ def to_ito(process: Diffusion) -> Diffusion:
     """
     if isinstance(process, Epochs):
         return Epochs(dict(zip(process.times, map(to_ito, process.processes), strict=True)))
-    account = Account.of(process)
-    if account.varies:
-        graph = account.readings["noise"].graph
-        if account.own_rows or (account.has_averages and (not graph or givens_of(graph, AVERAGE))):
-            raise InputError(
-                f"to_ito cannot serve {account.name}: its noise takes an average, or it has a row "
-                "for each particle. Add the term to its drift by hand."
-            )
-    return (VaryingStratonovich if account.varies else Stratonovich)(process)
+    if not (account := Account.unchecked(process)).varies:
+        account.require_shapes()
+        return Stratonovich(process)
+    graph = account.readings["noise"].graph if account.has_averages else None
+    if account.own_rows or (account.has_averages and (not graph or givens_of(graph, AVERAGE))):
+        raise InputError(
+            f"to_ito cannot serve {account.name}: its noise takes an average, or it has a row "
+            "for each particle. Add the term to its drift by hand."
+        )
+    return VaryingStratonovich(process)
 
 
 @attrs.frozen

@@ -131,28 +131,6 @@ def threads_and_one_path():
     print(f"One long path: {1e9 * us / steps:.0f} ns a step, {us / them:.2f} times numba's")
 
 
-def embedded():
-    y = PAPER.invariant().rvs(100_000, rng=0)
-    ensemble = df.Ensemble(PAPER, y, threads=1, rng=1)
-
-    def changing():
-        for step in range(200):
-            ensemble.process = paper_case(-1 / 80 - 1e-6 * (ensemble.steps + step))
-            ensemble.advance(DT)
-
-    fused, stepwise, changed = race(
-        [
-            lambda: ensemble.advance(DT, 200),
-            lambda: [ensemble.advance(DT) for _ in range(200)],
-            changing,
-        ],
-        rounds=5,
-    )
-    extra = 1e3 * (stepwise - fused) / 200
-    print(f"One step a call: {stepwise / fused:.2f} times the fused cost, {extra:.1f} ms more")
-    print(f"A change of process: {1e3 * (changed - stepwise) / 200:.1f} ms")
-
-
 def growth_with_k():
     print("ns for a component's step at K = 10, 100 and 1,000, and the first result at 1,000:")
     for kind in [*KINDS, "stick-breaking"]:
@@ -225,6 +203,6 @@ if __name__ == "__main__":
         print("Held to AVX2:")
         held = {"DIFFUSIONS_CPU": "avx2", "NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         print(python(os.path.abspath(__file__), "paper", **held), end="")
-        parts = (short_calls, threads_and_one_path, embedded, growth_with_k, large_covariances)
+        parts = (short_calls, threads_and_one_path, growth_with_k, large_covariances)
         for part in (trapezoidal, bounded, *parts, memory, commands, cluster):
             part()

@@ -205,6 +205,37 @@ def test_a_stored_checkpoint_keeps_the_integrator_and_the_step_that_were_picked(
     assert_allclose(resumed.paths, run.paths, atol=1e-4)
 
 
+MIXED = df.Epochs(
+    {
+        1: df.create("mixing-beta", b=1.9, kappa=1),
+        1.25: df.create("beta", b=2, S=0.3, kappa=1),
+        1.65: df.create("mixing-beta", b=1, kappa=1, densities=[0.5, 1]),
+    }
+)
+CHANGING = {"start": df.BetaLaw(0.5, 1), "t_start": 1, "t_end": 2, "dt": 0.1, "particles": 40}
+CHANGING |= {"integrator": "trapezoidal", "rng": 1}
+
+
+@pytest.mark.filterwarnings("ignore:.*left the domain")
+def test_format_4_holds_the_epochs_the_first_time_and_the_law_of_the_start(tmp_path):
+    run = df.load(FORMATS / "run-4-epochs.nc")
+    p = df.create(run.setup.kind, **run.setup.parameters)
+    assert (p, run.setup.start, run.setup.t_start) == (MIXED, CHANGING["start"], 1)
+    shutil.copy(FORMATS / "checkpoint-4-epochs.npz", tmp_path / "c")
+    assert_allclose(
+        df.simulate(p, **CHANGING, checkpoint=tmp_path / "c").final, run.final, atol=1e-4
+    )
+    assert df.load(FORMATS / "run-3-picked.nc").setup.t_start == 0
+
+
+@pytest.mark.parametrize("after", [1, 3, 7])
+def test_epochs_that_draw_in_different_ways_resume_to_the_same_bits(tmp_path, monkeypatch, after):
+    options = CHANGING | {"integrator": "bounded", "dt": 0.05, "particles": 1100}
+    interrupted(monkeypatch, after, MIXED, options | {"checkpoint": tmp_path / "c"})
+    resumed = df.simulate(MIXED, **options, checkpoint=tmp_path / "c")
+    assert_array_equal(resumed.final, df.simulate(MIXED, **options).final)
+
+
 def test_a_sampler_resumed_under_another_numpy_says_so_and_records_both(tmp_path, monkeypatch):
     stored, now = SAMPLED | {"checkpoint": tmp_path / "c.npz"}, np.__version__
     with monkeypatch.context() as patch:

@@ -126,7 +126,10 @@ def best_of(
     """
     draft = attrs.evolve(draft, grid=draft.grid_for(draft.t_end, None, draft.save_at))
     gap = float(np.diff(draft.grid.times, prepend=draft.t_start, append=draft.t_end).max())
-    search = Search(tolerance, float(f"{gap:.15g}"), *_first_look(draft), threads, most_seconds)
+    # Without the rounding of the times, so that dt is a number that a person can read.
+    rounding = 2 * np.spacing(max(abs(draft.t_start), abs(draft.t_end)))
+    gap = next(g for n in range(1, 18) if abs((g := float(f"{gap:.{n}g}")) - gap) <= rounding)
+    search = Search(tolerance, gap, *_first_look(draft), threads, most_seconds)
 
     def rank(candidate: Candidate) -> tuple[bool, float, float]:
         step = dt or candidate.dt

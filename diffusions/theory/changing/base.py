@@ -67,8 +67,9 @@ class ChangingAccount(Account):
         return np.concatenate([account.threshold_points for account in self.snapshots[:8]])
 
     def rates_among(self, y: Array, has_mirrors: bool) -> Rates:
+        """It is never at rest, so how fast the noise spreads it counts too, as beside a mirror."""
         with np.errstate(all="ignore"):
-            each = [account.rates_among(y[:1000], has_mirrors) for account in self.snapshots]
+            each = [account.rates_among(y[:1000], has_mirrors=True) for account in self.snapshots]
         fastest = max(0.5 / self.resolving_step, *(rates.fastest for rates in each))
         extreme = max(fastest, *(rates.extreme for rates in each))
         return Rates(min(rates.slowest for rates in each), fastest, extreme)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from diffusions.arguments import Array
-from diffusions.errors import InputError
+from diffusions.errors import HookError, InputError
 from diffusions.model.averages import averaging, mean_of_rows
 from diffusions.model.calls import call
 from diffusions.model.clock import at_time
@@ -70,7 +70,12 @@ class Instant:
             with averaging(lambda _: self._next(tape, name)):
                 return self._called(name, self.rows, given)
 
-        return call(account.process, name, replayed, *arrays)
+        try:
+            return call(account.process, name, replayed, *arrays)
+        except HookError as error:
+            if not account.is_timed:
+                raise
+            raise HookError(f"At t = {self.t:.6g}, {error}") from error.__cause__
 
     def tape(self, name: str) -> list[Array]:
         if name not in self._tapes:

@@ -109,7 +109,12 @@ class VaryingAccount(ChangingAccount):
     def instant(self, t: Any, y: Array, first: int = 0) -> Instant:
         """For the particles y, whose indices begin at `first`."""
         rows = None if self.own_rows is None else np.arange(first, first + len(y))
-        return Instant(self, t, y, rows, rows)
+        return Instant(self, self._before_the_end(t), y, rows, rows)
+
+    def _before_the_end(self, t: float) -> float:
+        """No step reads the hooks at t_end, so a table of coefficients need not reach it."""
+        first, last = self.span
+        return float(np.nextafter(t, first)) if first < t == last else t
 
     def scopes(self) -> list[AbstractContextManager[Any]]:
         return list(map(supplying, self.instants))
@@ -153,7 +158,8 @@ class VaryingAccount(ChangingAccount):
         rows, spread = self._telling_rows(), interior_points(self.domain, _SPREAD_CROWD)
 
         def among(y: Array, t: float, row: int) -> Instant:
-            return Instant(self, t, y, np.arange(len(y)) * (self.own_rows or 0) // len(y), row)
+            own = np.arange(len(y)) * (self.own_rows or 0) // len(y)
+            return Instant(self, self._before_the_end(t), y, own, row)
 
         crowd, pairs = spread if self.crowd is None else self.crowd, zip(cycle(times), cycle(rows))
         found = [among(crowd, *next(pairs)) for _ in range(max(len(times), len(rows)))]
