@@ -36,6 +36,10 @@ from .registry import __version__, available, create, register, unregister
 from .report.plots import plot_correlation, plot_marginal, plot_moments, plot_ternary
 from .results.run import Run, load, load_all
 from .results.statistics import Histogram
+from .series.bridges import bridge
+from .series.density import transition_density
+from .series.fit import SeriesFit, fit_series
+from .series.likelihood import log_likelihood
 from .theory.constructions import from_density, to_ito
 from .theory.curves import moments_at
 from .theory.potential import derive_invariant
@@ -75,6 +79,7 @@ __all__ = [
     "Run",
     "Sameness",
     "Sampler",
+    "SeriesFit",
     "Simplex",
     "SimulationError",
     "Trapezoidal",
@@ -82,16 +87,19 @@ __all__ = [
     "as_array",
     "available",
     "average",
+    "bridge",
     "check",
     "compare",
     "create",
     "derive_invariant",
     "fit",
+    "fit_series",
     "from_density",
     "from_moments",
     "hookimpl",
     "load",
     "load_all",
+    "log_likelihood",
     "measure_order",
     "moments_at",
     "plot_correlation",
@@ -103,5 +111,6 @@ __all__ = [
     "sameness",
     "simulate",
     "to_ito",
+    "transition_density",
     "unregister",
 ]

@@ -162,6 +162,15 @@ def fit(
     counts: Annotated[
         bool, typer.Option("--counts", help="Counts or amounts, whose sums vary.")
     ] = False,
+    effective_size: Annotated[
+        float | None, _text("N", "Fit selection to two alleles' counts, with times in generations.")
+    ] = None,
+    mutation_rate: Annotated[
+        float | None, _text("RATE", "For that: each way. By default 0.")
+    ] = None,
+    start: Annotated[
+        float | None, _text("SHARE", "For that: the frequency in generation 0.")
+    ] = None,
     transpose: Annotated[
         bool, typer.Option("--transpose", help="Each row is a part, and each column a sample.")
     ] = False,
@@ -188,6 +197,7 @@ def fit(
     """Fit processes to a table of fractions, percentages or counts."""
     from diffusions.cli import fitting
     from diffusions.fitting.sample import Choices
+    from diffusions.fitting.selection import Population
 
     choices = Choices(
         columns=None if columns is None else next(csv.reader([columns], skipinitialspace=True), []),
@@ -206,4 +216,12 @@ def fit(
         "lines": lines,
         "transpose": transpose,
     }
-    fitting.fit(table, kind, choices, reading, search_orders, out, as_json)
+    if effective_size is not None:
+        population = Population(
+            effective_size=effective_size, mutation_rate=mutation_rate or 0.0, start=start
+        )
+        fitting.selection(table, kind, choices, reading, population, out, as_json)
+    elif mutation_rate is not None or start is not None:
+        raise typer.BadParameter("--mutation-rate and --start need --effective-size.")
+    else:
+        fitting.fit(table, kind, choices, reading, search_orders, out, as_json)

@@ -13,6 +13,7 @@ from diffusions.errors import InputError
 from diffusions.files.tables import read_table
 from diffusions.fitting.fits import family_of, fit_sample, fit_usual_kinds
 from diffusions.fitting.sample import Choices, Sample
+from diffusions.fitting.selection import Population, fit_selection
 from diffusions.fitting.table import numbers_in
 from diffusions.report.fits import (
     fits_data,
@@ -21,6 +22,7 @@ from diffusions.report.fits import (
     write_experiment,
     write_fit_figure,
 )
+from diffusions.report.selection import selection_data, selection_view, write_selection_figure
 from diffusions.writing import require_writable
 
 
@@ -65,6 +67,26 @@ def fit(
         ] * any(map(free_speeds, fits))
     data = fits_data(fits, notes) if as_json else {}
     show_after_writing(as_json, data, [fits_view(fits, notes)], files)
+
+
+def selection(
+    file: Path,
+    kind: str | None,
+    choices: Choices,
+    reading: dict[str, Any],
+    population: Population,
+    out: str | None,
+    as_json: bool,
+) -> None:
+    figure = output_path(out or ".", f"{file.stem}-fit", (".png", ".svg", ".pdf"))
+    with working():
+        try:
+            found = fit_selection(kind, read_table(file, **reading), choices, population)
+        except InputError as error:
+            raise InputError(f"{file}: {_with_flags(str(error))}") from error
+    notes = list(map(_with_flags, found.notes))
+    files = {figure: partial(write_selection_figure, found)}
+    show_after_writing(as_json, selection_data(found, notes), [selection_view(found, notes)], files)
 
 
 def _with_flags(text: str) -> str:

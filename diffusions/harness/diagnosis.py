@@ -122,7 +122,7 @@ def is_distorted(evidence: Evidence) -> bool:
 def _has_not_relaxed(evidence: Evidence, outcomes: Mapping[str, Outcome]) -> bool:
     """Right formulas and a run that follows them leave no other cause, as behind a high barrier."""
     is_right = _is_proven(outcomes) and outcomes["generator"].verdict == "pass"
-    may_be_stuck = not evidence.plan.start.is_invariant and not evidence.exact_curves
+    may_be_stuck = not evidence.plan.start.is_invariant and not evidence.is_closed
     is_stuck = is_right and may_be_stuck and not any(_faults_of_the_steps(evidence))
     return evidence.is_relaxing or is_stuck
 

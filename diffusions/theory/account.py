@@ -24,7 +24,7 @@ from diffusions.errors import (
 )
 from diffusions.locks import cached_property
 from diffusions.model.calls import Hook, call, call_hook
-from diffusions.model.density.law import DensityLaw, one_to_a_point, with_warning
+from diffusions.model.density.law import DensityLaw, integrating, one_to_a_point, with_warning
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain, names_in
 from diffusions.model.equation import Equation
@@ -203,6 +203,10 @@ class Account(Equation):
         """Gives an account whose hooks are meanwhile those of the first particles, y, at a time."""
         return nullcontext(self)
 
+    def frozen_at(self, t: float) -> "Account":
+        """Of the process as it is at this time, if it takes no averages and holds no rows."""
+        return self
+
     def only(self, rows: Any) -> "Account":
         """For these particles alone."""
         return self
@@ -262,8 +266,6 @@ class Account(Equation):
         """It may lack a sampler."""
 
         def stated() -> Law:
-            if self._states_a_density and not self.integrates:
-                raise NoInvariant
             return as_law(call_hook(self.process, "invariant"), self.domain)
 
         return self._unless(NoInvariant, "stated law", stated)
@@ -283,8 +285,6 @@ class Account(Equation):
     def moments(self) -> Moments | None:
         def stated() -> Moments:
             if any(written(self.process, "invariant_moments")):
-                if self._states_a_density and not self.integrates:
-                    raise NoInvariant
                 return call_hook(self.process, "invariant_moments")  # type: ignore[no-any-return]
             if self.law is None or not self.integrates:
                 raise self._reasons.get("law", NoInvariant())
@@ -326,7 +326,8 @@ class Account(Equation):
         self, refusal: type[DiffusionsError], fact: str, work_out: Callable[[], Fact]
     ) -> Fact | None:
         try:
-            return work_out()
+            with integrating(self.integrates):
+                return work_out()
         except refusal as reason:
             self._reasons[fact] = reason
             return None

@@ -11,8 +11,9 @@ from diffusions.model.diffusion import Diffusion
 from diffusions.model.moments import Moments
 from diffusions.model.points import points_inside
 from diffusions.model.stated import Origin, law_in, moments_of
-from diffusions.theory.account import Account, Seen
-from diffusions.theory.changing.varying import VaryingAccount
+from diffusions.theory.account import Account
+from diffusions.theory.line.mesh import Unresolved
+from diffusions.theory.line.moments import solved_moments
 from diffusions.theory.moment_equations import MomentEquations, NotClosed
 
 
@@ -22,8 +23,8 @@ def moments_at(
     """The exact `.mean` (T, K) and `.covariance` (T, K, K) at each of the times.
 
     `start` is a point, rows of points of which one is picked at random, a `Law`, or "invariant".
-    The drift must be affine and the covariance B quadratic in y, and no mirror may be near.
-    Otherwise this raises an `InputError`. The coefficients may follow the time.
+    Above K = 1 the drift must be affine and the covariance B quadratic in y, and no mirror may be
+    near. Otherwise this raises an `InputError`. The coefficients may follow the time.
     """
     first, times = as_number("t_start", t_start), np.atleast_1d(as_array("times", times))
     if times.ndim != 1 or np.any(times < first):
@@ -34,6 +35,18 @@ def moments_at(
 
 
 def exact_curves(account: Account, start: Origin, times: Array) -> Moments:
+    try:
+        return _from_equations(account, start, times)
+    except NotClosed as reason:
+        if account.dim > 1 or account.has_averages or account.own_rows or account.mixes_particles:
+            raise
+        try:
+            return solved_moments(account, start, times)
+        except Unresolved as shortfall:
+            raise NotClosed(f"{reason} {shortfall}") from shortfall
+
+
+def _from_equations(account: Account, start: Origin, times: Array) -> Moments:
     if account.has_averages or account.own_rows is not None:
         why = "its particles interact" if account.has_averages else "each particle has its own"
         raise NotClosed(f"The moment equations of {account.name} do not close: {why}.")
@@ -73,11 +86,10 @@ def _within(account: Account, start: Moments, times: Array) -> Moments:
 def _solved(account: Account, start: Moments, times: Array) -> Moments:
     if account.equations is not None:
         return account.equations.solve(start, times - account.span[0])
-    assert isinstance(account, VaryingAccount)
     y = account.test_points[:: len(account.test_points) // 12]
 
     def at(t: float) -> MomentEquations:
-        return MomentEquations.of(Account(Seen(account, account.instant(t, y).hook)), y)
+        return MomentEquations.of(account.frozen_at(t), y)
 
     return MomentEquations.follow(at, start, account.span[0], times, account.resolving_step)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 import diffusions as df
 from diffusions_builtin import _parameters as parameters
 from diffusions_builtin._lineages import neutral_transition
-from diffusions_builtin._parameters import Array
+from diffusions_builtin._parameters import TOLERANCE, Array
 from diffusions_builtin._selection import SelectedLaw
 
 
@@ -26,8 +26,15 @@ def _rates(name: str, given: ArrayLike) -> Array:
 
 
 def _like(rates: Array, rates_name: str, name: str, given: ArrayLike | None) -> Array:
-    """A number for each allele, which is 0 by default."""
+    """A number for each allele, which is 0 by default, or one for each genotype."""
     s = df.as_array(name, np.zeros_like(rates) if given is None else given)
+    if s.ndim == 2:
+        if s.shape != 2 * rates.shape or np.any(abs(s - s.T) > TOLERANCE * abs(s).max()):
+            raise df.InputError(
+                f"{name} has shape {s.shape}: for genotypes it must be a symmetric matrix, with "
+                f"{rates.size} rows and columns, as {rates_name} has {rates.size} entries."
+            )
+        return df.as_array(name, (s + s.T) / 2)
     if s.shape != rates.shape:
         raise df.InputError(
             f"{name} has length {s.size}: it needs {rates.size}, like {rates_name}."
@@ -46,6 +53,7 @@ class WrightFisher(df.Diffusion):
 
     dY_i = [omega_i - theta Y_i + Y_i (s_i - sum_j s_j Y_j)]/2 dt + (sigma dW)_i,
     where theta = sum(omega), and sigma is the lower triangular factor of Y_i (delta_ij - Y_j).
+    With a symmetric matrix s of selection on genotypes, s_i stands for sum_j s_ij Y_j.
     """
 
     law_family = df.DirichletLaw
@@ -68,7 +76,8 @@ class WrightFisher(df.Diffusion):
         """For a diploid population. One unit of time is 2 * effective_size generations.
 
         In a generation, a gene copy mutates into allele i with the chance `mutation_rates[i]`,
-        and a copy of allele i has the relative fitness 1 + `selection_coefficients[i]`.
+        and a copy of allele i has the relative fitness 1 + `selection_coefficients[i]`. If
+        those are a matrix, the genotype ij has the fitness 1 + `selection_coefficients[i][j]`.
         """
         size = parameters.scalar("effective_size", effective_size, above=0)
         rates = _rates("mutation_rates", mutation_rates)
@@ -84,6 +93,8 @@ class WrightFisher(df.Diffusion):
     def drift(self, y: Array) -> Array:
         y, theta = self.domain.coordinates(y), float(self.omega.sum())
         advantage: Array = (self.selection[:-1] - self.selection[-1]) / 2
+        if advantage.ndim == 2:
+            advantage = advantage[:, -1] + y @ (advantage[:, :-1] - advantage[:, -1:]).T
         average: Array = np.sum(advantage * y, axis=-1, keepdims=True)
         return self.omega[:-1] / 2 + y * (advantage - theta / 2 - average)
 
@@ -95,7 +106,7 @@ class WrightFisher(df.Diffusion):
             raise df.NoTransition("With selection, no exact transition law is known.")
         return neutral_transition(self.domain.parts(y), self.omega, t, rng)[..., :-1]
 
-    def invariant(self) -> df.DirichletLaw | SelectedLaw:
+    def invariant(self) -> df.Law:
         if not self.omega.all():
             raise df.NoInvariant(
                 f"There is no invariant law: omega is 0 for allele {np.argmin(self.omega) + 1}, "
@@ -104,9 +115,21 @@ class WrightFisher(df.Diffusion):
         return self._law
 
     def invariant_moments(self) -> df.Moments:
-        return self.invariant().moments()
+        return self.invariant().moments()  # type: ignore[attr-defined, no-any-return]
 
     @cached_property
-    def _law(self) -> df.DirichletLaw | SelectedLaw:
-        neutral = not np.ptp(self.selection)
-        return df.DirichletLaw(self.omega) if neutral else SelectedLaw(self.omega, self.selection)
+    def _law(self) -> df.Law:
+        s = self.selection
+        if not np.ptp(s):
+            return df.DirichletLaw(self.omega)
+        if s.ndim == 1:
+            return SelectedLaw(self.omega, s)
+        alone = np.diag(s) / 2
+        if np.all(abs(s - alone - alone[:, None]) <= 1e-14 * abs(s).max()):
+            return SelectedLaw(self.omega, alone)
+        return df.from_density(self._log_density, self.domain).invariant()
+
+    def _log_density(self, y: Array) -> Array:
+        parts = self.domain.parts(y)
+        terms = (self.omega - 1) * np.log(parts) + parts * (parts @ self.selection) / 2
+        return np.sum(terms, axis=-1)  # type: ignore[no-any-return]

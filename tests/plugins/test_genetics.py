@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import diffusions as df
+from diffusions.model.density.law import DensityLaw
 from support import (
     BACKENDS,
     SCHEMES,
@@ -196,3 +197,43 @@ def test_gaussian_steps_from_a_single_copy_warn_that_too_many_fix(integrator, st
     with pytest.warns(df.DiffusionsWarning, match="too close to a face that absorbs"):
         ensemble.advance(0.02)
     ensemble.advance(0.02)
+
+
+GENOTYPES = np.array([[0, 8, 3], [8, -2, 5], [3, 5, 1]])
+
+
+def test_selection_on_genotypes_has_its_drift_and_invariant(default_sizes):
+    p = df.create("wright-fisher", omega=[2, 3, 2.5], selection=GENOTYPES)
+    y = np.random.default_rng(0).dirichlet([1, 1, 1], 5)
+    fitness, neutral = y @ GENOTYPES, df.create("wright-fisher", omega=p.omega)
+    mean = np.sum(y * fitness, axis=-1)
+    gain = y * (fitness - mean[:, None]) / 2
+    assert p.drift(y[:, :2]) == pytest.approx(neutral.drift(y[:, :2]) + gain[:, :2])
+    assert np.ptp(p.invariant().logpdf(y) - neutral.invariant().logpdf(y) - mean / 2) < 1e-12
+    assert df.check(p, rng=1).verdict == "pass"
+
+
+def test_genotypes_with_no_dominance_are_alleles():
+    population, s = (
+        {"effective_size": 50, "mutation_rates": [0.01, 0.02, 0.01]},
+        np.array([0.1, 0, 0.3]),
+    )
+    p, q = (
+        df.create("wright-fisher", **population, selection_coefficients=x)
+        for x in (s, s + s[:, None])
+    )
+    assert df.sameness(p, q).level == "paths"
+    assert q.invariant_moments().mean == pytest.approx(p.invariant_moments().mean, rel=1e-12)
+
+
+def test_a_run_with_dominance_integrates_no_density(monkeypatch):
+    monkeypatch.setattr(DensityLaw, "integrated", None)
+    p = df.create("wright-fisher", omega=np.full(9, 4), selection=5 * np.eye(9))
+    run = df.simulate(p, p.domain.center, t_end=0.01, dt=0.001, particles=9, rng=1)
+    assert df.create(run.setup.kind, **run.setup.parameters) == p
+
+
+@pytest.mark.parametrize("matrix", [[[0, 1], [2, 0]], np.zeros((3, 3))])
+def test_a_matrix_that_is_not_one_of_genotypes_is_refused(matrix):
+    with pytest.raises(df.InputError, match="symmetric matrix, with 2 rows"):
+        df.create("wright-fisher", omega=[1, 1], selection=matrix)

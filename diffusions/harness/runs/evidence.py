@@ -95,7 +95,11 @@ class Evidence:
         if self.plan.start.is_invariant or not self.has_an_invariant:
             return False
         # With closed equations the rates are exact.
-        return self.memory > STEP_ALLOWANCE / 2 or (not self.exact_curves and self._is_on_its_way)
+        return self.memory > STEP_ALLOWANCE / 2 or (not self.is_closed and self._is_on_its_way)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.account.equations is not None and self.exact_curves is not None
 
     @property
     def _is_on_its_way(self) -> bool:

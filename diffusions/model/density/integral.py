@@ -26,6 +26,8 @@ class Integral:
     error: float
     """The largest: in a probability, in a mean over sd_i, or in a covariance over sd_i sd_j."""
     source: Source
+    edges: Array | None = None
+    """At K = 1, in z, those of panels on each of which the density is smooth."""
 
 
 def weighted_moments(y: Array, weights: Array) -> tuple[Array, Array]:

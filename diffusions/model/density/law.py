@@ -1,6 +1,8 @@
 """The law that a log density gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Self, cast
 
 import attrs
@@ -11,7 +13,7 @@ from diffusions.arguments import Array, RandomSource, as_count, as_seed
 from diffusions.errors import InputError, NoInvariant, warn
 from diffusions.limits import Need, require_room
 from diffusions.model import points
-from diffusions.model.chart import from_free
+from diffusions.model.chart import from_free, to_free
 from diffusions.model.density.free import FreeDensity
 from diffusions.model.density.integral import Integral, TooHard
 from diffusions.model.density.line import integrate_line
@@ -27,6 +29,7 @@ _PROMISED = {1: 1e-8, 2: 1e-4, 3: 1e-4}
 _GOOD_ENOUGH, _USELESS = 3e-3, 0.25
 _BATCH = 2**15
 _integrated = Recent["DensityLaw"]()
+_may_integrate = ContextVar("may integrate", default=True)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -41,6 +44,8 @@ class DensityLaw(Law):
         cls, log_density: Callable[[Array], Array], domain: Domain, guide: Array | None = None
     ) -> "DensityLaw":
         """A density that can be traced is kept as it is now, whatever happens to its numbers."""
+        if not _may_integrate.get():
+            raise NoInvariant
         if domain.dim > LARGEST_DIM:
             raise TooHard(f"A density is integrated up to K = {LARGEST_DIM}, not {domain.dim}.")
         log_density, samples = one_to_a_point(log_density), points.interior_points(domain, 3)
@@ -112,6 +117,16 @@ class DensityLaw(Law):
         return np.concatenate(kept)[:count]
 
 
+@contextmanager
+def integrating(is_allowed: bool) -> Iterator[None]:
+    """If it is not, a law that would need it is meanwhile taken to be unknown."""
+    token = _may_integrate.set(is_allowed and _may_integrate.get())
+    try:
+        yield
+    finally:
+        _may_integrate.reset(token)
+
+
 def with_warning(law: DensityLaw) -> DensityLaw:
     """If it is less accurate than the manual says."""
     if law.error > (promised := _PROMISED.get(law._density.domain.dim, np.inf)):
@@ -124,6 +139,21 @@ def weighted_points(law: DensityLaw, size: int, rng: np.random.Generator) -> tup
     with np.errstate(all="ignore"):
         z, weights = law._integral.source.weighted(size, rng)
     return from_free(law._density.domain, z), weights
+
+
+def line_quadrature(law: DensityLaw, cuts: Array) -> tuple[Array, Array]:
+    """At K = 1, increasing points and their weights, for functions that are smooth between cuts."""
+    density, edges = law._density, law._integral.edges
+    assert edges is not None
+    with np.errstate(all="ignore"):
+        more = to_free(density.domain, cuts[:, None])[:, 0]
+        edges = np.union1d(edges, more[(more > edges[0]) & (more < edges[-1])])
+        x, weights = np.polynomial.legendre.leggauss(10)
+        widths = np.diff(edges)[:, None]
+        z = (edges[:-1, None] + widths * (x + 1) / 2).reshape(-1, 1)
+        weights = np.exp(density(z)[0] - log_total(law)) * (widths * weights).ravel()
+        y = from_free(density.domain, np.clip(z, *density.limits * 4))[:, 0]
+    return y[weights > 0], weights[weights > 0] / weights.sum()
 
 
 def log_total(law: DensityLaw) -> float:

@@ -41,7 +41,8 @@ def integrate_line(density: FreeDensity) -> Integral:
         mean, covariance = weighted_moments(y[weights > 0], weights[weights > 0])
     doubt = weights[weights > 0] @ density(z[weights > 0])[1]
     error = float((found.error.sum() + doubt) / total)
-    return Integral(scale + np.log(total), mean, covariance, error, _table(found, total))
+    edges = np.append(np.sort(found.start), edges[-1])
+    return Integral(scale + np.log(total), mean, covariance, error, _table(found, total), edges)
 
 
 def _edges(density: FreeDensity) -> Array:

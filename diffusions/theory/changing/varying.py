@@ -124,6 +124,9 @@ class VaryingAccount(ChangingAccount):
         with supplying(self.instant(t, y)):
             yield self
 
+    def frozen_at(self, t: float) -> Account:
+        return Account(Seen(self, self.instant(t, self.samples).hook), self.given_names)
+
     def only(self, rows: Any) -> Account:
         if self.own_rows is None:
             return self

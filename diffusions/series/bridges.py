@@ -1,0 +1,161 @@
+"""`bridge`: paths that are tied down at both ends."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions import registry
+from diffusions.arguments import Array, RandomSource, as_count, as_number, as_seed
+from diffusions.engine.planning.grid import TimeGrid
+from diffusions.errors import InputError, brief
+from diffusions.limits import Need, require_room
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.points import points_inside
+from diffusions.results.record import Setup
+from diffusions.results.run import Run
+from diffusions.results.statistics import Summary
+from diffusions.results.versions import in_use
+from diffusions.theory.account import Account
+from diffusions.theory.faces import Kind
+from diffusions.theory.line.cells import Cells
+from diffusions.theory.line.solver import Problem, Rows, Solver, account_on_line
+
+_TOLERANCE, _AT_A_TIME = 1e-4, 20_000
+
+
+def bridge(
+    process: Diffusion,
+    start: ArrayLike,
+    end: ArrayLike,
+    *,
+    t_end: float,
+    t_start: float = 0,
+    save_at: ArrayLike | None = None,
+    particles: int = 1000,
+    rng: RandomSource = None,
+) -> Run:
+    """Paths from the point `start` that are at the point `end` at `t_end`. It is for K = 1.
+
+    The run has their `paths` at the times in `save_at`, by default 101. Each state is drawn from
+    its own law, given the one before and the end, so there is no step. `end` may be on a face that
+    paths can reach. If that absorbs, the paths are those that have come to it by `t_end`.
+    """
+    first = as_number("t_start", t_start)
+    last = as_number("t_end", t_end, above=first)
+    account, seed = account_on_line(process, first, last, "bridge"), as_seed(rng)
+    x, y = (_one_point(account, name, point) for name, point in (("start", start), ("end", end)))
+    _require_a_way(account, x, y)
+    times, count = (
+        TimeGrid.build(last, None, save_at, first).times,
+        as_count("particles", particles),
+    )
+    require_room(Need(3 * count * len(times), f"the paths of {count:,} particles", "Use fewer."))
+    stops = np.unique([first, *times, last])
+
+    def compute(solver: Solver, rows: Rows) -> tuple[Array, float]:
+        """The mean and the standard deviation at each stop on the way."""
+        law, nodes = solver.elements.at_points(np.array([x])), solver.elements.nodes
+        found, chances = [], _chances(solver, stops, y)
+        for begin, stop, chance in zip(stops, stops[1:-1], chances[1:], strict=False):
+            law = solver.forward(law, begin, stop)
+            weights = (law * chance)[0] / np.vdot(law, chance)
+            found.append([weights @ nodes, np.sqrt(weights @ (nodes - weights @ nodes) ** 2)])
+        moments = np.reshape(found, (-1, 2))
+        return moments.ravel()[rows], _TOLERANCE * float(moments[:, 1].max(initial=0))
+
+    paths = np.where(stops < last, x, y)[:, None].repeat(count, axis=-1)
+    if len(stops) > 2 and not (x == y and _is_trapped(account, x)):
+        shortest = float(np.diff(stops).min())
+        problem = Problem(account, (min(x, y), max(x, y)), last - first, shortest, stops=stops)
+        _, solver = problem.solved(compute, 2 * (len(stops) - 2), lambda _: "the bridge")
+        _draw(solver, stops, paths, np.random.default_rng(seed))
+    return _as_run(account, times, paths[np.searchsorted(stops, times)], x, y, seed)
+
+
+def _chances(solver: Solver, stops: Array, end: float) -> list[Array]:
+    """At each stop, how likely the end is from each state, up to a factor."""
+    operator, at_end = solver.operator(stops[-1]), solver.elements.at_points(np.array([end]))
+    if not (at_end[0, operator.traps] == 1).any():
+        at_end[:, operator.traps] = 0
+    chances = [at_end @ operator.readout.T]
+    for begin, stop in zip(stops[-2::-1], stops[::-1], strict=False):
+        chance = solver.backward(chances[-1], begin, stop)
+        chances.append(chance / np.abs(chance).max())
+    return chances[::-1]
+
+
+def _draw(solver: Solver, stops: Array, paths: Array, rng: np.random.Generator) -> None:
+    """It fills all rows of `paths` but the first and the last."""
+    chances, cells = _chances(solver, stops, paths[-1, 0]), None
+    last: object = None
+    for n in range(1, len(stops) - 1):
+        if cells is None or cells.operator is not solver.operator(stops[n]):
+            cells = Cells.of(solver.operator(stops[n]))
+        gap = f"{stops[n] - stops[n - 1]:.10g}"
+        if (cells, gap) != last or solver.problem.account.is_timed:
+            moved = solver.forward(np.eye(solver.elements.size), stops[n - 1], stops[n])
+            moved, last = moved @ cells.operator.readout, (cells, gap)
+        for first in range(0, paths.shape[1], _AT_A_TIME):
+            rows = slice(first, first + _AT_A_TIME)
+            paths[n, rows] = cells.draws(paths[n - 1, rows], moved, chances[n], rng)
+
+
+def _one_point(account: Account, name: str, point: ArrayLike) -> float:
+    if (y := points_inside(account.domain, name, point)).size != 1:
+        raise InputError(f"{name} = {brief(point)}: it must be one point.")
+    return float(y.item())
+
+
+def _faces_at(account: Account, y: float) -> list[int]:
+    return np.flatnonzero(account.domain.margins(np.array([y])) <= 0).tolist()
+
+
+def _is_trapped(account: Account, y: float) -> bool:
+    return any(face in account.absorbing for face in _faces_at(account, y))
+
+
+def _require_a_way(account: Account, x: float, y: float) -> None:
+    if _is_trapped(account, x):
+        if x != y:
+            raise InputError(f"start = {x:g} is on a face that absorbs, so no path goes to {y:g}.")
+        return
+    for number in _faces_at(account, y):
+        face = (account.epochs or [account])[-1].faces[number]
+        if not (face.is_open or (face.kind is Kind.ROOT and face.is_reachable)):
+            raise InputError(f"end is on the face {face.name}, which paths do not reach.")
+
+
+def _as_run(account: Account, times: Array, paths: Array, x: float, y: float, seed: int) -> Run:
+    summary, process = Summary.of(paths[:, None]), account.process
+    setup = Setup(
+        kind=registry.name_of(process),
+        parameters=registry.parameters_of(process),
+        integrator="bridge",
+        boundary="reflect",
+        start=np.array([x]),
+        t_start=account.span[0],
+        t_end=account.span[1],
+        dt=None,
+        save_at=times,
+        increments=None,
+        version=registry.__version__,
+    )
+    return Run(
+        times=times,
+        names=account.names,
+        mean=summary.mean,
+        covariance=summary.into_covariance(),
+        central_moments={},
+        histograms={},
+        final=np.full((paths.shape[1], 1), y),
+        paths=paths[..., None],
+        lost_at=None,
+        fixed_at=None,
+        particles=paths.shape[1],
+        steps=len(np.unique([*account.span, *times])) - 1,
+        backend="numpy",
+        boundary_events=0,
+        counts={},
+        seed=seed,
+        setup=setup,
+        versions=in_use(),
+    )

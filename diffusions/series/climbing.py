@@ -1,0 +1,133 @@
+"""The peak of a log-likelihood and its profiles, from few values of it.
+
+The function gives NaN where it cannot be computed. Its arguments are free of any limits.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from diffusions.arguments import Array
+
+Height: TypeAlias = Callable[[Array], float]
+
+DROP = 1.920729410347062
+"""Half the 95% quantile of the chi-squared law with one degree of freedom."""
+# Differences are taken over this share of a scale, along which the height changes by about 1.
+_SHARE, _GAIN, _MOST_STEPS, _FARTHEST = 0.05, 1e-5, 60, 10
+
+
+class Peak(NamedTuple):
+    x: Array
+    height: float
+    scales: Array
+    curvature: Array
+    """Minus the second derivatives. It may hold NaN."""
+
+
+def scales_at(f: Height, x: Array, guess: Array) -> Array:
+    """For each argument, a change that alters the height by about 1, as far as there is one."""
+    here, scales = f(x), guess.copy()
+    for i, unit in enumerate(np.eye(len(x))):
+        factors: list[float] = []
+        while len(factors) < 14 and len(set(factors)) < 2:
+            changes = np.abs([f(x + sign * scales[i] * unit) - here for sign in (1, -1)])
+            largest = np.inf if np.isnan(changes).any() else changes.max()
+            if 0.2 < largest < 5:
+                break
+            factors.append(4 if largest < 1 else 0.25)
+            scales[i] *= factors[-1]
+        if len(factors) == 14 and factors[-1] > 1:
+            scales[i] = guess[i]
+    return scales
+
+
+def climb(f: Height, x: Array, scales: Array) -> Peak:
+    """By Newton's method, within a region that grows while its steps succeed."""
+    height, radius, curvature = f(x), 4.0, np.zeros((len(x), len(x)))
+    for _ in range(_MOST_STEPS if x.size and np.isfinite(height) else 0):
+        slope, curvature = _derivatives(f, x, height, _SHARE * scales)
+        if not np.isfinite(curvature).all():
+            break
+        sizes, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
+        along = axes.T @ (slope * scales)
+        step = along / np.maximum(np.abs(sizes), np.abs(along) / radius + 1e-3)
+        if along @ step < 2 * _GAIN:
+            break
+        step = axes @ step * scales
+        shares = 0.25 ** np.arange(5)
+        share = next((s for s in shares if f(x + s * step) > height), None)
+        if share is None:
+            break
+        x, radius = x + share * step, radius * (2 if share == 1 else share)
+        gain, height = f(x) - height, f(x)
+        scales = scales * np.clip((np.abs(np.diag(curvature)) * scales**2 + 1e-9) ** -0.5, 0.1, 1.5)
+        if gain < _GAIN:
+            break
+    return Peak(x, height, scales, curvature)
+
+
+def profile(f: Height, peak: Peak, i: int) -> Callable[[float], Peak]:
+    """The peak over all other arguments, for a value of argument i."""
+    others, known = np.arange(len(peak.x)) != i, {float(peak.x[i]): peak.x}
+
+    def at(value: float) -> Peak:
+        def whole(rest: Array) -> Array:
+            return np.insert(rest, i, value)
+
+        # The ridge is followed on from its two nearest points.
+        a, *more = sorted(known, key=lambda seen: abs(seen - value))[:2]
+        guesses = [
+            known[a],
+            *(known[a] + (known[b] - known[a]) * (value - a) / (b - a) for b in more),
+        ]
+        best = max(guesses, key=lambda x: np.nan_to_num(f(whole(x[others])), nan=-np.inf))
+        found = climb(lambda rest: f(whole(rest)), best[others], peak.scales[others])
+        if np.isfinite(found.height):
+            known[value] = whole(found.x)
+        return found._replace(x=whole(found.x))
+
+    return at
+
+
+def interval_end(f: Height, peak: Peak, i: int, sign: int) -> tuple[float, bool] | Peak:
+    """Where the profile has dropped by `DROP`, and True; or how far it was followed, and False.
+    If it meets a higher point, it gives that.
+    """
+    at, inner, outer = profile(f, peak, i), (0.0, 0.0), None
+    distance, wall, reach = 2 * peak.scales[i], np.inf, 2**_FARTHEST * peak.scales[i]
+    for _ in range(30):
+        found = at(peak.x[i] + sign * distance)
+        if found.height > peak.height + 1e-2:
+            return found
+        # The root of the drop is nearly linear in the distance.
+        depth = np.sqrt(np.maximum(peak.height - found.height, 0) / DROP)
+        if abs(depth - 1) < 5e-4:
+            return float(peak.x[i] + sign * distance), True
+        if not np.isfinite(depth):
+            wall, outer = distance, None if outer and outer[0] > distance else outer
+        elif depth > 1:
+            outer = distance, depth
+        else:
+            inner = distance, depth
+        if outer is not None:
+            share = np.clip((1 - inner[1]) / (outer[1] - inner[1]), 0.02, 0.98)
+            distance = inner[0] + share * (outer[0] - inner[0])
+        elif inner[0] > min(reach, 0.9 * wall):
+            break
+        else:
+            distance = min(inner[0] / max(inner[1], 0.25) or np.inf, (inner[0] + wall) / 2)
+    return float(peak.x[i] + sign * (distance if outer else inner[0])), outer is not None
+
+
+def _derivatives(f: Height, x: Array, here: float, h: Array) -> tuple[Array, Array]:
+    steps = np.diag(h)
+    ahead, behind = (np.array([f(x + sign * step) for step in steps]) - here for sign in (1, -1))
+    with np.errstate(invalid="ignore"):
+        second = np.diag(ahead + behind)
+        for i, j in combinations(range(len(x)), 2):
+            both = f(x + steps[i] + steps[j]) + f(x - steps[i] - steps[j]) - 2 * here
+            second[i, j] = second[j, i] = (both - second[i, i] - second[j, j]) / 2
+        return (ahead - behind) / (2 * h), -second / np.outer(h, h)

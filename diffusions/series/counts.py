@@ -1,0 +1,109 @@
+"""The chance of a series of counts, and what it says of the path on the way.
+
+Going back from the last sample, the chance of what follows is multiplied by that of each sample's
+counts, and then moved back over the gap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError
+from diffusions.model.domains import bounds
+from diffusions.series.observations import Observations
+from diffusions.theory.account import Account
+from diffusions.theory.line.cells import Cells
+from diffusions.theory.line.mesh import Peaks
+from diffusions.theory.line.solver import MOST_NODES, Problem, Rows, Solver
+from diffusions.theory.line.starts import LineStart
+
+_TOLERANCE = 1e-5
+_NUMBERS_AT_A_TIME, _SAMPLES_BETWEEN_SCALINGS = 2**16, 4
+
+
+class _Samples(NamedTuple):
+    """Of all series at one time."""
+
+    chances: Array
+    """(distinct samples, nodes), each over its largest."""
+    logs: Array
+    """Of those largest."""
+    places: Rows
+
+    @classmethod
+    def of(cls, counts: Array, y: Array) -> "_Samples":
+        from scipy.special import gammaln, xlog1py, xlogy
+
+        distinct, places = np.unique(counts[:, 0] + 1j * counts[:, 1], return_inverse=True)
+        k, rest = distinct.real[:, None], distinct.imag[:, None]
+        logs = xlogy(k, y) + xlog1py(rest, -y)
+        logs += gammaln(k + rest + 1) - gammaln(k + 1) - gammaln(rest + 1)
+        peaks = logs.max(axis=-1, keepdims=True)
+        return cls(np.exp(np.where(logs < peaks - 300, -np.inf, logs - peaks)), peaks[:, 0], places)
+
+
+def log_chances(account: Account, data: Observations, most_nodes: int) -> Array:
+    return _solved(account, data, most_nodes, data.times)[0]
+
+
+def path_quantiles(account: Account, data: Observations, times: Array, levels: Array) -> Array:
+    """Of the state of one series at these times, given all its counts: (times, levels)."""
+    stops = np.union1d(times, data.times)
+    _, solver, origin = _solved(account, data, MOST_NODES, stops, float(np.diff(times).min()))
+    seen = np.ones((len(stops), solver.elements.size))
+    for t, counts in zip(data.times, data.values[0], strict=True):
+        seen[np.searchsorted(stops, t)] *= _Samples.of(counts[None], solver.elements.nodes).chances[
+            0
+        ]
+    chances = [seen[-1:]]
+    for n in reversed(range(len(stops) - 1)):
+        chance = solver.backward(chances[0], stops[n], stops[n + 1]) * seen[n]
+        chances.insert(0, chance / np.abs(chance).max())
+    law, found = origin.on(solver.elements), {}
+    for begin, t, chance, sample in zip([data.t_start, *stops], stops, chances, seen, strict=False):
+        law = solver.forward(law, begin, t)
+        if t == data.t_start and isinstance(origin.source, np.ndarray):
+            found[t] = np.quantile(origin.source, levels)
+        else:
+            found[t] = Cells.of(solver.operator(t)).quantiles(law, chance, levels)
+        law = law * sample / np.sum(law * sample)
+    return np.array([found[t] for t in times])
+
+
+def _solved(
+    account: Account, data: Observations, most_nodes: int, stops: Array, shortest: float = np.inf
+) -> tuple[Array, Solver, LineStart]:
+    if np.ravel(bounds(account.domain)).tolist() != [0, 1]:
+        raise InputError(f"Counts need a share from 0 to 1, and the domain is {account.domain}.")
+    assert data.start is not None
+    origin, times = LineStart.read(account, data.start), data.times
+
+    def compute(solver: Solver, rows: Rows) -> tuple[Array, float]:
+        y, logs = solver.elements.nodes, np.zeros(len(rows))
+        law = solver.forward(origin.on(solver.elements), data.t_start, times[0])
+        chance = np.ones((len(rows), len(y)))
+        for n in reversed(range(len(times))):
+            samples = _Samples.of(data.values[rows, n], y)
+            logs += samples.logs[samples.places]
+            for own in _stretches(len(rows), max(_NUMBERS_AT_A_TIME // len(y), len(y))):
+                part = chance[own] * samples.chances[samples.places[own]]
+                if n and not n % _SAMPLES_BETWEEN_SCALINGS:
+                    peaks = np.abs(part).max(axis=-1) + 1e-300
+                    part, logs[own] = part / peaks[:, None], logs[own] + np.log(peaks)
+                chance[own] = solver.backward(part, times[n - 1], times[n]) if n else part
+        return logs + np.log(chance @ law[0]), _TOLERANCE
+
+    counts = data.values.reshape(-1, 2)[data.values.any(axis=-1).ravel()]
+    totals = counts.sum(axis=-1)
+    # Two samples in quick succession are as sharp as one of twice the size.
+    peaks = Peaks(np.unique(counts[:, 0] / totals), 2 * totals.max()) if len(counts) else None
+    duration = float(times[-1] - data.t_start)
+    problem = Problem(account, origin.range, duration, shortest, peaks, stops, most_nodes)
+    return *problem.solved(
+        compute, len(data.values), lambda i: f"the chance of {data.name(i)}"
+    ), origin
+
+
+def _stretches(count: int, size: int) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, count, size)]

@@ -1,0 +1,45 @@
+"""`log_likelihood`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array
+from diffusions.model.diffusion import Diffusion
+from diffusions.model.stated import Origin
+from diffusions.series import counts as of_counts
+from diffusions.series import states as of_states
+from diffusions.series.observations import Observations
+from diffusions.theory.line.solver import MOST_NODES, account_on_line
+
+
+def log_likelihood(
+    process: Diffusion,
+    times: ArrayLike,
+    *,
+    counts: ArrayLike | None = None,
+    states: ArrayLike | None = None,
+    start: Origin | None = None,
+    t_start: float = 0,
+) -> float | Array:
+    """The log of the chance of a series, at K = 1. Give either `counts` or `states`.
+
+    Args:
+        times: Increasing, in the process's own unit. The gaps may be uneven.
+        counts: (n, 2): in a random sample at each time, how many are of the part y and how many
+            are not. The binomial coefficients are included. A missing sample is 0, 0 or NaN, NaN.
+        states: (n, 1), observed exactly, with NaN where one is missing. The first is taken as
+            given. A state on an absorbing face counts by its chance, and any other by its density.
+        start: For counts, the state at `t_start`: a point, a `Law` or "invariant".
+
+    Many series with the same times go in one call, with one more axis in front, and give an array.
+    If the solver cannot reach its accuracy, this raises an `InputError`.
+    """
+    data = Observations.read(times, counts, states, start, t_start)
+    values = log_likelihoods(process, data)
+    return values if values.ndim else float(values)
+
+
+def log_likelihoods(process: Diffusion, data: Observations, most_nodes: int = MOST_NODES) -> Array:
+    account = account_on_line(process, data.t_start, float(data.times[-1]), "A likelihood")
+    compute = of_states.log_chances if data.start is None else of_counts.log_chances
+    return np.asarray(compute(account, data, most_nodes)[data.places])

@@ -1,0 +1,90 @@
+"""Series of counts or of states, checked, and with equal series taken once."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from diffusions.arguments import Array, as_array, as_floats, as_number
+from diffusions.errors import InputError, brief
+from diffusions.model.stated import Origin
+
+
+@attrs.frozen(eq=False)
+class Observations:
+    times: Array
+    values: Array
+    """(series, times, 2) counts, with 0 for a missing sample; or (series, times, 1) with NaN."""
+    places: NDArray[np.intp]
+    """For each of the caller's series, its row of `values`. It has no axis if there is one."""
+    start: Origin | None
+    """None for states."""
+    t_start: float
+
+    @classmethod
+    def read(
+        cls,
+        times: ArrayLike,
+        counts: ArrayLike | None,
+        states: ArrayLike | None,
+        start: Origin | None,
+        t_start: float,
+    ) -> Self:
+        if (counts is None) == (states is None):
+            raise InputError("Give either counts or states, and not both.")
+        times, first = np.atleast_1d(as_array("times", times)), as_number("t_start", t_start)
+        if times.ndim != 1 or not times.size or np.any(np.diff(times) < 0):
+            raise InputError(f"times = {brief(times)}: it must be a list of increasing times.")
+        if counts is None:
+            values, first = _states(states, times, start), float(times[0])
+        else:
+            values = _counts(counts, times, start, first)
+        each = np.ascontiguousarray(values.reshape(-1, *values.shape[-2:]))
+        # As bytes, a missing state equals another, and the sort is quick.
+        keys = each.reshape(len(each), -1).view(f"V{each[0].nbytes}")[:, 0]
+        _, distinct, places = np.unique(keys, return_index=True, return_inverse=True)
+        return cls(times, each[distinct], places.reshape(values.shape[:-2]), start, first)
+
+    def name(self, row: int) -> str:
+        """Of a series, for a message."""
+        return f"series {np.argmax(self.places == row)}" if self.places.ndim else "the series"
+
+
+def _counts(given: ArrayLike, times: Array, start: Origin | None, first: float) -> Array:
+    counts = as_floats("counts", given)
+    if counts.shape[-2:] != (len(times), 2) or counts.ndim > 3 or not counts.size:
+        raise InputError(
+            f"counts has shape {counts.shape}: for {len(times)} times it must be "
+            f"({len(times)}, 2), or (series, {len(times)}, 2). A row counts the part y, and then "
+            "the other part."
+        )
+    is_missing = np.isnan(counts)
+    is_wrong = ~((counts >= 0) & (counts < 1e12) & (np.floor(counts) == counts))
+    for index in np.argwhere(is_wrong & ~is_missing.all(axis=-1, keepdims=True))[:1]:
+        raise InputError(
+            f"counts{index.tolist()} = {counts[*index]:g}: it must be a whole number from 0 up. "
+            "For a missing sample, give 0 or NaN as both counts."
+        )
+    if start is None:
+        raise InputError(
+            "start is missing: counts need the state at t_start, as a point, a Law or 'invariant'."
+        )
+    if times[0] < first:
+        raise InputError(f"times begins at {times[0]:g}, before t_start = {first:g}.")
+    return np.where(is_missing, 0, counts)
+
+
+def _states(given: ArrayLike | None, times: Array, start: Origin | None) -> Array:
+    states = as_floats("states", given)
+    states = states[:, None] if states.ndim == 1 else states
+    if states.shape[-2:] != (len(times), 1) or states.ndim > 3 or not states.size:
+        raise InputError(
+            f"states has shape {np.shape(given)}: for {len(times)} times it must be "  # type: ignore[arg-type]
+            f"({len(times)}, 1), or (series, {len(times)}, 1)."
+        )
+    if start is not None:
+        raise InputError("start was given, but the likelihood of states takes the first as given.")
+    if np.any(np.diff(times) == 0):
+        raise InputError(f"times = {brief(times)}: no two states may have the same time.")
+    return states

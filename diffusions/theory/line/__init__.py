@@ -1,0 +1,1 @@
+"""The solver for K = 1: the generator on piecewise polynomials, and its exponential."""

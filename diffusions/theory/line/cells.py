@@ -1,0 +1,97 @@
+"""A law on the solver's mesh, cut into cells so small that it can be drawn from."""
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array
+from diffusions.theory.line.operator import Operator
+
+_CELLS = 128
+
+
+@attrs.frozen(eq=False)
+class Cells:
+    """Of each panel, laid out from its `origin`. Within a cell, the density is taken to be a power
+    of the distance from there, which is 0 but at a face.
+    """
+
+    operator: Operator
+    origins: Array
+    spans: Array
+    powers: Array
+    """Each is 1 more than the density's."""
+    bounds: Array
+    """(panels, cells + 1), as shares of the span."""
+    middles: Array
+    """(panels, cells): the states at which a function is read."""
+    masses: Array
+    """(panels, nodes of one, cells): what each node of a smooth part adds to each cell."""
+
+    @classmethod
+    def of(cls, operator: Operator) -> "Cells":
+        elements, edges = operator.elements, operator.elements.mesh.edges
+        origins, spans = np.append(edges[:-2], edges[-1])[:, None], np.diff(edges)[:, None]
+        spans[-1] *= -1
+        powers, bounds = (
+            np.ones_like(spans),
+            np.tile(np.linspace(0, 1, _CELLS + 1), (len(spans), 1)),
+        )
+        for panel, side in zip((0, -1), operator.sides, strict=True):
+            # Beside a face where the noise vanishes, the solution changes in less room.
+            powers[panel], bounds[panel] = 1 + side.of_density, bounds[panel] ** (1 + side.power)
+        whole = np.diff(bounds**powers) / powers
+        shares = np.diff(bounds ** (powers + 1)) / (powers + 1) / whole
+        inside, _ = operator.readable((origins + spans * shares).ravel())
+        shares = (inside.reshape(shares.shape) - origins) / spans
+        weights = operator.readable(inside)[1].reshape(shares.shape) * shares ** (1 - powers)
+        values = elements.local(inside)[1].reshape(*shares.shape, -1)
+        masses = (values * (weights * whole * np.abs(spans))[..., None]).swapaxes(1, 2)
+        return cls(operator, origins, spans, powers, bounds, inside.reshape(shares.shape), masses)
+
+    def draws(self, before: Array, moved: Array, chance: Array, rng: np.random.Generator) -> Array:
+        """The next state of each path, weighted by the function `chance` (1, size).
+
+        `moved` is the readout of what becomes of each basis function's law.
+        """
+        from scipy.sparse import csr_array
+
+        operator, elements = self.operator, self.operator.elements
+        nodes, values = elements.local(before)
+        firsts = np.arange(len(before) + 1) * nodes.shape[1]
+        laws = csr_array((values.ravel(), nodes.ravel(), firsts), (len(before), elements.size))
+        smooth, masses = moved.copy(), self._weighted(chance)
+        trapped, smooth[:, operator.traps] = (moved * chance)[:, operator.traps], 0
+        panels = [smooth[:, elements.own(i)] @ own.sum(axis=-1) for i, own in enumerate(masses)]
+        chosen, y = _picked(laws @ np.column_stack([*panels, trapped]), rng), np.empty(len(before))
+        for i in np.unique(chosen).tolist():
+            rows = np.flatnonzero(chosen == i)
+            if i >= elements.panels:
+                y[rows] = elements.nodes[operator.traps[i - elements.panels]]
+                continue
+            cells = _picked(laws[rows] @ smooth[:, elements.own(i)] @ masses[i], rng)
+            power = self.powers[i]
+            low, high = self.bounds[i, cells] ** power, self.bounds[i, cells + 1] ** power
+            y[rows] = self.origins[i] + self.spans[i] * rng.uniform(low, high) ** (1 / power)
+        return y
+
+    def quantiles(self, law: Array, chance: Array, levels: Array) -> Array:
+        """Of one law (1, size), weighted likewise."""
+        operator, elements = self.operator, self.operator.elements
+        smooth = operator.smooth_part(law)[0]
+        masses = [smooth[elements.own(i)] @ own for i, own in enumerate(self._weighted(chance))]
+        trapped = (law @ operator.readout * chance)[0, operator.traps]
+        y = np.append(self.middles, elements.nodes[operator.traps])
+        order = np.argsort(y)
+        below = np.cumsum(np.maximum(np.append(masses, trapped), 0)[order])
+        return y[order][np.searchsorted(below, levels * below[-1])]  # type: ignore[no-any-return]
+
+    def _weighted(self, chance: Array) -> Array:
+        weights = self.operator.elements.values(chance, self.middles.ravel())
+        return self.masses * np.maximum(weights, 0).reshape(len(self.middles), 1, -1)
+
+
+def _picked(weights: Array, rng: np.random.Generator) -> NDArray[np.intp]:
+    """A column for each row. A weight below 0 is rounding."""
+    below = np.cumsum(np.maximum(weights, 0), axis=-1)
+    return np.sum(below[:, :-1] <= rng.random((len(below), 1)) * below[:, -1:], axis=-1)  # type: ignore[no-any-return]

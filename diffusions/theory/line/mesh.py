@@ -1,0 +1,209 @@
+"""Where paths can go, cut into panels on each of which a polynomial follows the solution.
+
+Lengths are measured in the noise's own units, z = integral of dy / sigma. In a time t a path then
+spreads by sqrt(t), wherever it is.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError
+from diffusions.model.domains import bounds
+from diffusions.model.equation import Equation
+from diffusions.theory.account import Account
+from diffusions.theory.faces import Kind
+
+# A panel is so many standard deviations long, and B changes by at most e to that power along it.
+_PANEL, _LOG_CHANGE = 4, 2.5
+# Shares of the width: how near a bound of 0, and any other, the hooks are read.
+_NEAREST = (1e-12, 1e-9)
+_POWERS = {Kind.ROOT: 1, Kind.OPEN: 0}
+_MOST_PANELS = 10_000
+
+
+class Unresolved(InputError):
+    """The solver cannot reach its accuracy."""
+
+
+@attrs.frozen
+class End:
+    """Of a mesh. One that is not at a face is a mirror that paths are too unlikely to reach."""
+
+    face: int | None = None
+    power: int | None = None
+    """B goes like this power of the distance. If None, the mesh stops just short of the face."""
+
+
+@attrs.frozen(eq=False)
+class Mesh:
+    edges: Array
+    ends: tuple[End, End]
+
+
+@attrs.frozen(eq=False)
+class Peaks:
+    """Of the chance of a count, as a function of the share from which it is drawn."""
+
+    shares: Array
+    """Increasing."""
+    size: float
+    """Of the largest sample."""
+
+    def widths(self, y: Array) -> Array:
+        """Of the gaps, in standard deviations of a peak, or of what it spreads to further off."""
+        angles, peaks = (2 * np.arcsin(np.sqrt(x)) for x in (y, self.shares))
+        after = np.searchsorted(peaks, angles[1:])
+        near = peaks[np.clip([after - 1, after], 0, len(peaks) - 1)]
+        off = np.abs(near - angles[1:]).min(axis=0)
+        return np.diff(angles) / np.maximum(self.size**-0.5, off / 6)  # type: ignore[no-any-return]
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    """The hooks on a fine grid, for each of several equations that the process has in turn."""
+
+    account: Account
+    y: Array
+    lengths: Array
+    """(equations, gaps), in z."""
+    climbs: Array
+    """Likewise, times the drift of z."""
+    bends: Array
+    """Times the root of the drift's slope, which is a rate at which the solution is sharpened."""
+    changes: Array
+    """Of log B, apart from its known power at a face."""
+    starts: tuple[float, float]
+
+    @classmethod
+    def of(cls, account: Account, equations: Sequence[Equation], low: float, high: float) -> Self:
+        """For paths that start between low and high."""
+        y, faces = _grid(account, low, high), np.ravel(bounds(account.domain))
+        with np.errstate(all="ignore"):
+            a, B = np.stack([hooks_at(equation, y) for equation in equations], axis=1)
+            B = np.where((B > 0) & np.isfinite(a + B), B, np.nan)
+            sigma, smooth_a, smooth_B, gaps = np.sqrt(B), a, B, np.diff(y)
+            for face, bound in zip(account.faces, faces, strict=True):
+                if face.kind is Kind.ROOT:
+                    smooth_B = smooth_B / np.abs(y - bound)
+                elif face.is_steep:
+                    nearest = np.s_[:, -face.number, None]
+                    shape = (a / B * (y - bound))[nearest]
+                    smooth_a = smooth_a - shape * B / (y - bound)
+            lengths = 2 * gaps / (sigma[:, 1:] + sigma[:, :-1])
+            climbs = gaps * ((a / B)[:, 1:] + (a / B)[:, :-1]) / 2 - np.diff(np.log(B)) / 4
+            bends = lengths * np.sqrt(np.abs(np.diff(smooth_a)) / gaps)
+            # A jump needs an edge, and not many panels.
+            changes = np.minimum(np.abs(np.diff(np.log(smooth_B))), 0.5)
+        return cls(account, y, lengths, climbs, bends, changes, (low, high))
+
+    def mesh(
+        self, duration: float, shortest: float, peaks: Peaks | None, rarity: float, finer: float
+    ) -> Mesh:
+        """For paths of this duration, but for a share exp(-rarity) of them. It resolves a law that
+        has spread for the `shortest` time, and the peaks.
+        """
+        y = self.y
+        with np.errstate(all="ignore"):
+            widths = np.hypot(self.lengths / np.sqrt(shortest), self.bends).max(axis=0)
+            widths = widths if peaks is None else np.hypot(widths, peaks.widths(y))
+            panels = np.hypot(widths / _PANEL, self.changes.max(axis=0) / _LOG_CHANGE)
+        first, last = np.clip(np.searchsorted(y, self.starts) + np.array([-1, 0]), 0, len(y) - 1)
+        self._require_noise(first + np.flatnonzero(np.isnan(panels[first:last])))
+        (first, lower), (last, upper) = (
+            self._reach(side, index, panels, duration, rarity)
+            for side, index in enumerate((first, last))
+        )
+        own, count = y[first : last + 1].copy(), np.append(0, np.cumsum(panels[first:last]))
+        if not count[-1] < _MOST_PANELS:
+            raise Unresolved(
+                f"The solver would need {count[-1]:.2g} panels for {self.account.name}."
+            )
+        for side, end in enumerate((lower, upper)):
+            if end.power is not None:
+                own[-side] = bounds(self.account.domain)[side][0]
+        count += np.linspace(0, 1e-9, len(count))
+        if count[-1] < 1:
+            count = own - own[0]
+            cuts = np.linspace(0, count[-1], 1 + int(np.ceil(2 * finer)))
+        else:
+            cuts = np.linspace(0, count[-1], 1 + int(np.ceil(max(count[-1], 2) * finer)))
+        edges = self._with_thresholds(np.interp(cuts, count, own))
+        return Mesh(_graded(edges, lower, upper), (lower, upper))
+
+    def _reach(
+        self, side: int, start: int, panels: Array, duration: float, rarity: float
+    ) -> tuple[int, End]:
+        """The chance of getting to a point in time is below exp(-S), where S is the largest over E
+        of the integral of (sqrt(mu^2 + 2 E) - mu) dz, less E times the time. mu is the drift of z.
+        """
+        sign, face = 2 * side - 1, self.account.faces[side]
+        gaps = np.arange(start, len(panels)) if side else np.arange(start)[::-1]
+        E = np.append(0, rarity / duration * 2.0 ** np.arange(-6, 3))[:, None, None]
+        climbs, lengths = sign * self.climbs[:, gaps], self.lengths[:, gaps]
+        with np.errstate(all="ignore"):
+            actions = (np.sqrt(climbs**2 + 2 * E * lengths**2) - climbs).min(axis=1)
+            S = (np.cumsum(actions, axis=-1) - E[:, 0] * duration).max(axis=0)
+        stops = np.flatnonzero(~(rarity > S))[:1]
+        self._require_noise(gaps[stops][np.isnan(S[stops])])
+        is_near_face = face.kind in _POWERS and stops.size and panels[gaps[stops[0] :]].sum() < 1
+        if stops.size and not is_near_face:
+            return start + sign * (int(stops[0]) + 1), End()
+        if face.kind is Kind.ABSENT:
+            raise Unresolved(f"Paths of {self.account.name} may run away toward {face.name}.")
+        return side * len(panels), End(side, _POWERS.get(face.kind))
+
+    def _require_noise(self, gaps: Array) -> None:
+        for gap in gaps[:1]:
+            raise Unresolved(
+                f"The solver needs a finite drift and a noise above 0 wherever paths can go inside "
+                f"the domain, and near y = {self.y[int(gap)]:.6g} {self.account.name} has not."
+            )
+
+    def _with_thresholds(self, edges: Array) -> Array:
+        """A polynomial cannot follow a kink or a jump, so each gets an edge."""
+        room = 1e-5 * (edges[-1] - edges[0])
+        points = np.sort(self.account.threshold_points[:, 0])
+        points = points[(points > edges[0] + room) & (points < edges[-1] - room)]
+        if not points.size:
+            return edges
+        groups = np.split(points, 1 + np.flatnonzero(np.diff(points) > room))
+        points = np.array([np.median(group) for group in groups])
+        distances = np.abs(edges[1:-1, None] - points).min(axis=-1)
+        is_clear = distances > np.minimum(np.diff(edges)[1:], np.diff(edges)[:-1]) / 4
+        return np.sort(np.concatenate([edges[[0, -1]], edges[1:-1][is_clear], points]))
+
+
+def hooks_at(equation: Equation, y: Array) -> Array:
+    """The drift and B: (2, n)."""
+    return np.hstack([equation.drift(y[:, None]), equation.variances(y[:, None])]).T.astype(float)
+
+
+def _grid(account: Account, low: float, high: float) -> Array:
+    """Ever finer toward each face and each end of the starts, so that it suits any scale."""
+    faces = np.ravel(bounds(account.domain))
+    width, finite = faces[1] - faces[0], faces[np.isfinite(faces)]
+    size = width if width < np.inf else np.abs([low, high, *finite]).max() or 1
+    offsets = size * 2.0 ** np.arange(-44, 0 if width < np.inf else 44, 0.2)
+    around = [origin + sign * offsets for origin in (low, high, *finite) for sign in (-1, 1)]
+    even = [np.linspace(low, high, 257)]
+    even += [np.linspace(faces[0], faces[1], 513)] if width < np.inf else []
+    clearance = size * np.where(faces, _NEAREST[1], _NEAREST[0])
+    y = np.concatenate([*around, *even])
+    return np.unique(np.clip(y, faces[0] + clearance[0], faces[1] - clearance[1]))
+
+
+def _graded(edges: Array, *ends: End) -> Array:
+    """Beside a face the solution is a power of the distance, which no long panel could follow."""
+    more = [edges]
+    for side, end in enumerate(ends):
+        if end.power is not None:
+            face, distances = edges[-side], np.sort(np.abs(edges - edges[-side]))[1:]
+            for i in np.flatnonzero(distances[1:] > 5 * distances[:-1]):
+                count = int(np.ceil(np.log(distances[i + 1] / distances[i]) / np.log(4)))
+                between = np.geomspace(distances[i], distances[i + 1], count + 1)[1:-1]
+                more.append(face + (1 - 2 * side) * between)
+    return np.unique(np.concatenate(more))

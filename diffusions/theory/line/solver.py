@@ -1,0 +1,199 @@
+"""Laws forward and functions backward in time, on ever finer meshes until two of them agree."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusions.arguments import Array
+from diffusions.errors import InputError
+from diffusions.locks import cached_property
+from diffusions.model.diffusion import Diffusion
+from diffusions.theory.account import Account
+from diffusions.theory.line.elements import Elements
+from diffusions.theory.line.mesh import Peaks, Survey, Unresolved
+from diffusions.theory.line.operator import Operator
+from diffusions.theory.line.propagator import Propagator
+
+MOST_NODES = 1500
+# The degree of the polynomials, and how many times as many panels are taken as at first.
+_LEVELS = ((12, 1), (17, 1), (24, 1), (24, 1.5), (24, 2.3), (24, 3.5), (24, 5.5), (24, 9))
+# A mesh leaves out paths with a chance of exp(-rarity). That too grows, so that its effect shows.
+_RARITY, _MORE_RARITY = 36, 12
+# For hooks that follow the time: exponentials times the cube of the nodes, and the times surveyed.
+_MOST_WORK, _SURVEYED = 2e10, 48
+# Their steps are halved at each level, so that the finer result has a 15th of the difference.
+_SLACK_IF_TIMED = 15
+
+Rows: TypeAlias = NDArray[np.intp]
+
+
+def account_on_line(process: Diffusion, first: float, last: float, what: str) -> Account:
+    """Of a process that the solver serves. `what` names the caller."""
+    account = Account.unchecked(process, span=(first, last))
+    if account.dim != 1:
+        raise InputError(
+            f"{what} needs K = 1, and {account.name} has K = {account.dim}. It solves the "
+            "process's equation on a line."
+        )
+    if not (account.has_averages or account.own_rows):
+        account.require_shapes()
+    if account.has_averages or account.own_rows or account.mixes_particles:
+        raise InputError(
+            f"{what} needs one equation for one path, and {account.name} "
+            f"{'has a row for each particle' if account.own_rows else 'follows its ensemble'}."
+        )
+    return account
+
+
+@attrs.frozen(eq=False, slots=False)
+class Problem:
+    """What a solver must resolve."""
+
+    account: Account
+    starts: tuple[float, float]
+    """The least and the greatest."""
+    duration: float
+    """The longest for which a path is followed."""
+    shortest: float = np.inf
+    """The shortest time after which the density of a path from a point is read."""
+    peaks: Peaks | None = None
+    stops: Sequence[float] | Array = ()
+    """The times from which and to which laws and functions are moved."""
+    most_nodes: int = MOST_NODES
+
+    @cached_property
+    def survey(self) -> Survey:
+        equations = [
+            epoch.frozen_at(t)
+            for epoch in self.account.epochs or [self.account]
+            for t in np.linspace(*epoch.span, _SURVEYED if epoch.is_timed else 1)
+        ]
+        return Survey.of(self.account, equations, *self.starts)
+
+    def elements(self, level: int) -> Elements:
+        (degree, finer), rarity = _LEVELS[level], _RARITY + _MORE_RARITY * level
+        duration = max(self.duration, 1e-200)
+        return Elements(
+            self.survey.mesh(duration, self.shortest, self.peaks, rarity, finer), degree
+        )
+
+    def solved(
+        self,
+        compute: Callable[["Solver", Rows], tuple[Array, Array | float]],
+        count: int,
+        name: Callable[[int], str],
+    ) -> tuple[Array, "Solver"]:
+        """`compute` gives those of `count` numbers that are asked for, and the tolerance of each.
+        With them comes the last solver. An error says which number failed, by its `name`.
+        """
+        values, open_rows, gaps = np.full(count, np.nan), np.arange(count), np.full(count, np.nan)
+        is_timed = any(epoch.is_timed for epoch in self.account.epochs or [self.account])
+        for level in range(len(_LEVELS)):
+            solver = Solver(self, self.elements(level), level)
+            if solver.elements.size > self.most_nodes or solver.work > _MOST_WORK:
+                break
+            with np.errstate(all="ignore"):
+                found, tolerance = compute(solver, open_rows)
+                gaps = np.where(found == values[open_rows], 0, np.abs(found - values[open_rows]))
+            is_open = ~(gaps <= tolerance * (_SLACK_IF_TIMED if is_timed else 1))
+            values[open_rows], open_rows, gaps = found, open_rows[is_open], gaps[is_open]
+            if not open_rows.size:
+                return values, solver
+        raise Unresolved(self._shortfall(name(int(open_rows[0])), level, gaps[0]))
+
+    def _shortfall(self, name: str, level: int, gap: float) -> str:
+        if level < 2:
+            cause = "The noise is too weak beside the drift, or a time is too short."
+        elif self.account.may_jump:
+            cause = "If the coefficients jump in time, give the process as Epochs."
+        else:
+            cause = "It may be too improbable to compute, or the hooks may not be smooth."
+        last = f" The two finest meshes differ by {gap:.2g}." * bool(np.isfinite(gap))
+        return (
+            f"The solver cannot reach its accuracy in {name}, within {self.most_nodes:,} nodes and "
+            f"its limit on work.{last} {cause}"
+        )
+
+
+@attrs.frozen(eq=False, slots=False)
+class Solver:
+    problem: Problem
+    elements: Elements
+    level: int
+    _kept: dict[int, tuple[Operator, Propagator]] = attrs.Factory(dict)
+
+    def forward(self, laws: Array, begin: Any, end: Any) -> Array:
+        """Laws (n, size) at the time `end`. Each may have its own times."""
+        for propagator, duration in self._stretches(begin, end, 1):
+            laws = propagator(laws, duration, backward=False)
+        return laws
+
+    def backward(self, functions: Array, begin: float, end: float) -> Array:
+        """The expected values at `end` of functions (n, size), given the state at `begin`."""
+        for propagator, duration in self._stretches(begin, end, -1):
+            functions = propagator(functions, duration, backward=True)
+        return functions
+
+    def operator(self, t: float) -> Operator:
+        """That which held just before this time."""
+        number = int(np.searchsorted(self.problem.account.changes, t))
+        if (epoch := self._epochs[number]).is_timed:
+            return Operator.of(epoch, epoch.frozen_at(t), self.elements)
+        return self._constant(number)[0]
+
+    @property
+    def work(self) -> float:
+        timed = (epoch for epoch in self._epochs if epoch.is_timed)
+        return sum(2.0 * len(self._steps(epoch)) for epoch in timed) * self.elements.size**3
+
+    @property
+    def _epochs(self) -> Sequence[Account]:
+        return self.problem.account.epochs or [self.problem.account]
+
+    def _constant(self, number: int) -> tuple[Operator, Propagator]:
+        if number not in self._kept:
+            # Each holds some dozens of matrices.
+            if len(self._kept) * self.elements.size**2 > 1e6:
+                self._kept.clear()
+            operator = Operator.of(self._epochs[number], self._epochs[number], self.elements)
+            self._kept[number] = operator, Propagator(operator.generator)
+        return self._kept[number]
+
+    def _steps(self, epoch: Account) -> Array:
+        """The times between the steps of an epoch whose hooks follow the time."""
+        (first, last), stops = epoch.span, np.asarray(self.problem.stops, dtype=float)
+        stops = np.unique([first, last, *stops[(stops > first) & (stops < last)]])
+        longest = min(epoch.resolving_step, (last - first) / 2)
+        counts = np.ceil(np.diff(stops) / longest).astype(int) * 2**self.level
+        each = (
+            np.linspace(*pair, n + 1)[1:] for pair, n in zip(pairwise(stops), counts, strict=True)
+        )
+        return np.concatenate([stops[:1], *each])
+
+    def _stretches(self, begin: Any, end: Any, order: int) -> Iterator[tuple[Propagator, Array]]:
+        def share(first: float, last: float) -> Array:
+            return np.maximum(np.minimum(end, last) - np.maximum(begin, first), 0)  # type: ignore[no-any-return]
+
+        for number, epoch in list(enumerate(self._epochs))[::order]:
+            if not share(*epoch.span).any():
+                continue
+            if not epoch.is_timed:
+                yield self._constant(number)[1], share(*epoch.span)
+                continue
+            for first, last in list(pairwise(self._steps(epoch)))[::order]:
+                if (duration := share(first, last)).any():
+                    for generator in self._halves(epoch, first, last)[::order]:
+                        yield Propagator(generator), duration / 2
+
+    def _halves(self, epoch: Account, first: float, last: float) -> list[Array]:
+        """The generators of two half steps, which are of fourth order (Blanes and Moan)."""
+        times = first + (last - first) * (0.5 + np.array([-1, 1]) / 12**0.5)
+        early, late = (
+            Operator.of(epoch, epoch.frozen_at(t), self.elements).generator for t in times
+        )
+        mean, change = (early + late) / 2, (late - early) / 3**0.5
+        return [mean - change, mean + change]

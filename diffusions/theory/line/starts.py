@@ -1,0 +1,50 @@
+"""The start of a path, as the solver takes it."""
+
+from typing import Self, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffusions.arguments import Array
+from diffusions.errors import unknown
+from diffusions.model.density.law import DensityLaw, line_quadrature
+from diffusions.model.points import points_inside
+from diffusions.model.stated import Origin, integrated, law_in
+from diffusions.theory.account import Account
+from diffusions.theory.line.elements import Elements
+
+_NEGLIGIBLE = 1e-16
+
+
+@attrs.frozen(eq=False)
+class LineStart:
+    source: Array | DensityLaw
+    """Points of which one is picked at random, or a law."""
+
+    @classmethod
+    def read(cls, account: Account, start: Origin) -> Self:
+        if isinstance(start, str):
+            if start != "invariant":
+                raise unknown("start", start, ["invariant"])
+            if account.law is None:
+                raise account.why_no("law")
+            start = account.law
+        if (law := law_in(start, account.domain)) is None:
+            return cls(points_inside(account.domain, "start", cast(ArrayLike, start)).ravel())
+        points_inside(account.domain, "A draw of start", law.rvs(1000, rng=0))
+        return cls(integrated(law, account.domain))
+
+    @property
+    def range(self) -> tuple[float, float]:
+        y, weights = self._points(np.empty(0))
+        tails = np.minimum(np.cumsum(weights), np.cumsum(weights[::-1])[::-1])
+        return float(y[tails > _NEGLIGIBLE].min()), float(y[tails > _NEGLIGIBLE].max())
+
+    def on(self, elements: Elements) -> Array:
+        return elements.mixture(*self._points(elements.nodes))
+
+    def _points(self, cuts: Array) -> tuple[Array, Array]:
+        if isinstance(self.source, DensityLaw):
+            return line_quadrature(self.source, cuts)
+        return self.source, np.full(len(self.source), 1 / len(self.source))
