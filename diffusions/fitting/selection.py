@@ -77,7 +77,8 @@ def fit_selection(
             f"The option effective_size is for the kind {listed(suitable)}, not {name}."
         )
     size, sample = as_positive("effective_size", population.effective_size), _sample(table, choices)
-    assert sample.times is not None and sample.totals is not None
+    assert sample.times is not None
+    assert sample.totals is not None
     counts, times = np.rint(sample.values * sample.totals[:, None]), sample.times / (2 * size)
     notes = [
         *sample.notes,
@@ -115,12 +116,13 @@ def _sample(table: Table, choices: Choices) -> Sample:
     sample = Sample.of(table, attrs.evolve(choices, date_order="none"), search=False)
     if len(sample.names) != 2 or sample.totals is None:
         raise InputError(
-            f"Selection is fitted to two columns of whole numbers, and not to {listed(sample.names)}"
-            ". Name the counts of the allele and of the other one with the option columns."
+            "Selection is fitted to two columns of whole numbers, and not to "
+            f"{listed(sample.names)}. Name the counts of the allele and of the other one with the "
+            "option columns."
         )
     if _NAMES_A_TOTAL.fullmatch(sample.names[1].casefold()) and sample.values[:, 0].max() <= 0.5:
         raise InputError(
-            f"The column {sample.names[1]!r} seems to hold the size of each sample. The second column "
-            "must count the copies of the other allele. If it does, give it another name."
+            f"The column {sample.names[1]!r} seems to hold the size of each sample. The second "
+            "column must count the copies of the other allele. If it does, give it another name."
         )
     return attrs.evolve(sample, notes=tuple(n for n in sample.notes if "speeds" not in n))

@@ -16,7 +16,7 @@ Height: TypeAlias = Callable[[Array], float]
 DROP = 1.920729410347062
 """Half the 95% quantile of the chi-squared law with one degree of freedom."""
 # Differences are taken over this share of a scale, along which the height changes by about 1.
-_SHARE, _GAIN, _MOST_STEPS, _FARTHEST = 0.05, 1e-5, 60, 10
+_SHARE, _GAIN, _MOST_STEPS, _FARTHEST = 0.05, 1e-5, 60, 8
 
 
 class Peak(NamedTuple):
@@ -115,7 +115,7 @@ def interval_end(f: Height, peak: Peak, i: int, sign: int) -> tuple[float, bool]
         if outer is not None:
             share = np.clip((1 - inner[1]) / (outer[1] - inner[1]), 0.02, 0.98)
             distance = inner[0] + share * (outer[0] - inner[0])
-        elif inner[0] > min(reach, 0.9 * wall):
+        elif inner[0] > min(reach, 0.7 * wall):
             break
         else:
             distance = min(inner[0] / max(inner[1], 0.25) or np.inf, (inner[0] + wall) / 2)

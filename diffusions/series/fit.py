@@ -98,7 +98,9 @@ def fit_observations(
     x = np.array([r.free(value) for r, value in zip(ranges, guess.values(), strict=True)])
     # At first a parameter is changed by about its own size. Too little soon shows, and costs less.
     sizes = zip(ranges, x, (abs(value) or 1e-3 for value in guess.values()), strict=True)
-    scales = np.array([min(size / r.slope(u), 1) if r.is_limited else size for r, u, size in sizes])
+    scales = np.array(
+        [min(size / r.slope(u), 1.0) if r.is_limited else size for r, u, size in sizes]
+    )
     x = _foothold(f, x, scales, lambda: log_likelihoods(first, data, _MOST_NODES))
     peak, ends = _peak_and_ends(f, x, scales)
     errors, intervals, notes = {}, {}, []

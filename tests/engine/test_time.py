@@ -174,9 +174,11 @@ def test_exact_moments_follow_the_time():
 
 
 def test_exact_moments_are_refused_if_the_equations_open_for_a_while():
-    p = Timed(UNIT, lambda y, t: 0.5 - y + (abs(t - 0.6) < 0.05) * y * y * (1 - y), SEASONAL.sigma)
+    def drift(y, t):
+        return 0.5 - y + (abs(t - 0.6) < 0.05) * y * y * (1 - y)
+
     with pytest.raises(df.InputError, match="not affine"):
-        df.moments_at(p, 0.5, 1)
+        df.moments_at(Timed(df.Box([0, 0], [1, 1]), drift, SEASONAL.sigma), [0.5, 0.5], 1)
 
 
 class Triangle(df.Law):

@@ -114,6 +114,13 @@ def test_other_processes_have_their_closed_forms(p, x, t, law):
     assert_allclose(df.transition_density(p, x, t, y[:, None]), law.pdf(y), rtol=2e-5)
 
 
+def test_a_narrow_and_tall_drift_is_not_stepped_over():
+    """Across it, the invariant density grows by exp(2 times its integral)."""
+    p = Custom(UNIT, lambda y: 5e4 * (abs(y - 0.3) < 1e-5), np.ones_like)
+    below, above = df.transition_density(p, 0.5, 20, [[0.1], [0.9]])
+    assert above / below == pytest.approx(np.exp(2), rel=1e-3)
+
+
 def test_it_integrates_to_one_and_agrees_with_a_run_under_strong_selection():
     p, y = df.Epochs({0: fisher(1, 1), 0.01: fisher(1, 2, 500)}), np.linspace(0, 1, 20_001)
     below = integrate.cumulative_simpson(

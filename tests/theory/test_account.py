@@ -56,8 +56,7 @@ def test_the_form_of_the_noise(p, form):
 def test_a_narrow_threshold_is_not_overlooked(extra):
     plain, p = (Custom(UNIT, lambda y, c=c: 0.5 - y + c * extra(y), root) for c in (0, 0.1))
     assert df.moments_at(plain, [0.5], [1]).mean == pytest.approx(0.5)
-    with pytest.raises(df.InputError, match="not affine"):
-        df.moments_at(p, [0.5], [1])
+    assert Account(p).equations is None
     assert not df.sameness(p, plain).coefficients
 
 

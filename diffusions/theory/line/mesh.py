@@ -165,7 +165,7 @@ class Survey:
 
     def _with_thresholds(self, edges: Array) -> Array:
         """A polynomial cannot follow a kink or a jump, so each gets an edge."""
-        room = 1e-5 * (edges[-1] - edges[0])
+        room = 1e-7 * (edges[-1] - edges[0])
         points = np.sort(self.account.threshold_points[:, 0])
         points = points[(points > edges[0] + room) & (points < edges[-1] - room)]
         if not points.size:

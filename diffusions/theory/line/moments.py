@@ -1,5 +1,6 @@
 """The mean and the variance over time, where their equations do not close."""
 
+import attrs
 import numpy as np
 
 from diffusions.arguments import Array
@@ -16,6 +17,8 @@ def solved_moments(account: Account, start: Origin, times: Array) -> Moments:
     origin, first = LineStart.read(account, start), account.span[0]
     stops, order = np.unique(times, return_inverse=True)
     duration = float(stops[-1] - first)
+    if account.span[1] < stops[-1]:
+        account = attrs.evolve(account, span=(first, float(stops[-1])))
 
     def compute(solver: Solver, rows: Rows) -> tuple[Array, Array]:
         laws, y = [origin.on(solver.elements)], solver.elements.nodes

@@ -24,7 +24,7 @@ _LEVELS = ((12, 1), (17, 1), (24, 1), (24, 1.5), (24, 2.3), (24, 3.5), (24, 5.5)
 # A mesh leaves out paths with a chance of exp(-rarity). That too grows, so that its effect shows.
 _RARITY, _MORE_RARITY = 36, 12
 # For hooks that follow the time: exponentials times the cube of the nodes, and the times surveyed.
-_MOST_WORK, _SURVEYED = 2e10, 48
+_MOST_WORK, _SURVEYED = 5e9, 48
 # Their steps are halved at each level, so that the finer result has a 15th of the difference.
 _SLACK_IF_TIMED = 15
 
@@ -148,7 +148,9 @@ class Solver:
     @property
     def work(self) -> float:
         timed = (epoch for epoch in self._epochs if epoch.is_timed)
-        return sum(2.0 * len(self._steps(epoch)) for epoch in timed) * self.elements.size**3
+        return (
+            sum(2.0 * len(self._steps(epoch)) for epoch in timed) * (self.elements.size + 80) ** 3
+        )
 
     @property
     def _epochs(self) -> Sequence[Account]:
