@@ -39,6 +39,7 @@ accuracy: $(VENV)/.with-test
 benchmark: $(VENV)/.with-benchmark
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.to_accuracy
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.changing
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.series
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/speed.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/table.py docs/benchmark.md
 

@@ -88,7 +88,7 @@ def _draw_likelihood(ax: Any, found: SelectionFit) -> None:
     s, (low, high) = fit.parameters["s"], fit.intervals["s"]
     known = [abs(end - s) for end in (low, high) if abs(end) < 1]
     reach = max(known, default=abs(s) + 1 / found.population.effective_size)
-    values = s + 1.5 * reach * np.linspace(-1, 1, 41)
+    values = s + 1.5 * reach * np.linspace(-1, 1, 31)
     ax.plot(values, list(map(found.log_likelihood, values)))
     ax.axhline(fit.log_likelihood - DROP, color="gray", ls="--", lw=0.9, label="95% interval")
     ax.plot(s, fit.log_likelihood, "o", color="#222222")

@@ -17,7 +17,7 @@ from diffusions.results.versions import in_use
 from diffusions.theory.account import Account
 from diffusions.theory.faces import Kind
 from diffusions.theory.line.cells import Cells
-from diffusions.theory.line.solver import Problem, Rows, Solver, account_on_line
+from diffusions.theory.line.solver import Problem, Rows, Solver, account_on_line, is_trapped
 
 _TOLERANCE, _AT_A_TIME = 1e-4, 20_000
 
@@ -63,7 +63,7 @@ def bridge(
         return moments.ravel()[rows], _TOLERANCE * float(moments[:, 1].max(initial=0))
 
     paths = np.where(stops < last, x, y)[:, None].repeat(count, axis=-1)
-    if len(stops) > 2 and not (x == y and _is_trapped(account, x)):
+    if len(stops) > 2 and not (is_trapped(account, np.array([x]))):
         shortest = float(np.diff(stops).min())
         problem = Problem(account, (min(x, y), max(x, y)), last - first, shortest, stops=stops)
         _, solver = problem.solved(compute, 2 * (len(stops) - 2), lambda _: "the bridge")
@@ -105,20 +105,12 @@ def _one_point(account: Account, name: str, point: ArrayLike) -> float:
     return float(y.item())
 
 
-def _faces_at(account: Account, y: float) -> list[int]:
-    return np.flatnonzero(account.domain.margins(np.array([y])) <= 0).tolist()
-
-
-def _is_trapped(account: Account, y: float) -> bool:
-    return any(face in account.absorbing for face in _faces_at(account, y))
-
-
 def _require_a_way(account: Account, x: float, y: float) -> None:
-    if _is_trapped(account, x):
+    if is_trapped(account, np.array([x])):
         if x != y:
             raise InputError(f"start = {x:g} is on a face that absorbs, so no path goes to {y:g}.")
         return
-    for number in _faces_at(account, y):
+    for number in np.flatnonzero(account.domain.margins(np.array([y])) <= 0):
         face = (account.epochs or [account])[-1].faces[number]
         if not (face.is_open or (face.kind is Kind.ROOT and face.is_reachable)):
             raise InputError(f"end is on the face {face.name}, which paths do not reach.")

@@ -15,7 +15,7 @@ from diffusions.series.observations import Observations
 from diffusions.theory.account import Account
 from diffusions.theory.line.cells import Cells
 from diffusions.theory.line.mesh import Peaks
-from diffusions.theory.line.solver import MOST_NODES, Problem, Rows, Solver
+from diffusions.theory.line.solver import MOST_NODES, Problem, Rows, Solver, is_trapped, log_of
 from diffusions.theory.line.starts import LineStart
 
 _TOLERANCE = 1e-5
@@ -79,6 +79,10 @@ def _solved(
     assert data.start is not None
     origin, times = LineStart.read(account, data.start), data.times
 
+    is_stuck = isinstance(origin.source, np.ndarray) and bool(
+        is_trapped(account, origin.source).all()
+    )
+
     def compute(solver: Solver, rows: Rows) -> tuple[Array, float]:
         y, logs = solver.elements.nodes, np.zeros(len(rows))
         law = solver.forward(origin.on(solver.elements), data.t_start, times[0])
@@ -92,7 +96,7 @@ def _solved(
                     peaks = np.abs(part).max(axis=-1) + 1e-300
                     part, logs[own] = part / peaks[:, None], logs[own] + np.log(peaks)
                 chance[own] = solver.backward(part, times[n - 1], times[n]) if n else part
-        return logs + np.log(chance @ law[0]), _TOLERANCE
+        return logs + log_of(chance @ law[0], is_stuck), _TOLERANCE
 
     counts = data.values.reshape(-1, 2)[data.values.any(axis=-1).ravel()]
     totals = counts.sum(axis=-1)

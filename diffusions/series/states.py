@@ -7,7 +7,7 @@ from diffusions.errors import InputError
 from diffusions.model.points import points_inside
 from diffusions.series.observations import Observations
 from diffusions.theory.account import Account
-from diffusions.theory.line.solver import Problem, Rows, Solver
+from diffusions.theory.line.solver import Problem, Rows, Solver, is_trapped, log_of
 
 _TOLERANCE = 1e-4
 # Moves that would need more panels are split into groups, each with a mesh of its own.
@@ -64,7 +64,7 @@ def _of_moves(account: Account, moves: Array, most_nodes: int) -> Array:
             places = np.flatnonzero(groups == group)
             for own in np.array_split(places, 1 + len(places) // _AT_A_TIME):
                 chances[own] = _chances(solver, moves[rows[own]])
-        return np.log(chances), _TOLERANCE
+        return log_of(chances, is_trapped(account, x[rows])), _TOLERANCE
 
     def name(i: int) -> str:
         return f"the density of the move from {x[i]:.6g} to {y[i]:.6g} at t = {end[i]:g}"

@@ -4,7 +4,7 @@ import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.symbolic.function import Function
-from diffusions.symbolic.graph import COMPARISONS
+from diffusions.symbolic.graph import COMPARISONS, Node
 
 _ROUNDS, _TRIES = 24, 16
 
@@ -16,12 +16,7 @@ def beside_branches(function: Function, inner: Array, outer: Array) -> Array:
     comparison that holds at all of those or at none, and is closest at the edge, is taken to guard
     the edge. For each other one, random tries close in on where its two sides are equal.
     """
-    differences = [
-        node.args[0] - node.args[1]
-        for node in function.nodes
-        if node.op in COMPARISONS and node.value is None and node.args[0] is not node.args[1]
-    ]
-    pool = np.concatenate([inner, outer])
+    differences, pool = _differences(function), np.concatenate([inner, outer])
     if not differences:
         return pool[:0]
     others = [np.ones(len(variables)) for variables in function.inputs[1:]]
@@ -45,6 +40,30 @@ def beside_branches(function: Function, inner: Array, outer: Array) -> Array:
         tries = np.concatenate(moved, axis=1)
         gaps = gap_of(tries, *others)[each, :, each]
     return sides.reshape(-1, pool.shape[1])
+
+
+def crossings(function: Function, grid: Array) -> Array:
+    """For a first input of one number: where a comparison flips between two points of the grid."""
+    if not (differences := _differences(function)):
+        return grid[:0]
+    others = [np.ones(len(variables)) for variables in function.inputs[1:]]
+    gap_of = Function(function.inputs, differences)
+    signs = gap_of(grid[:, None], *others) > 0
+    place, which = np.nonzero(signs[1:] != signs[:-1])
+    low, high = grid[place], grid[place + 1]
+    for _ in range(2 * _ROUNDS):
+        middle = (low + high) / 2
+        is_above = gap_of(middle[:, None], *others)[np.arange(len(middle)), which] > 0
+        low, high = np.where(is_above == signs[place, which], [middle, high], [low, middle])
+    return low
+
+
+def _differences(function: Function) -> list[Node]:
+    return [
+        node.args[0] - node.args[1]
+        for node in function.nodes
+        if node.op in COMPARISONS and node.value is None and node.args[0] is not node.args[1]
+    ]
 
 
 def _sizes(gaps: Array) -> Array:

@@ -44,13 +44,26 @@ def test_a_random_walk_gets_the_estimates_and_profiles_of_a_normal_sample():
     )
 
 
-def test_it_says_which_parameters_the_data_cannot_fix():
+@pytest.mark.long
+def test_two_parameters_of_which_only_the_difference_shows_are_not_fixed():
     with pytest.warns(df.DiffusionsWarning, match="cannot fix [ab] from"):
         fitted = df.fit_series(
             lambda a, b: selected(a - b), {"a": 1, "b": 0}, [0.1], counts=[[9, 9]], start=0.3
         )
     assert fitted.intervals == dict.fromkeys("ab", (-np.inf, np.inf))
     assert fitted.standard_errors == dict.fromkeys("ab", np.inf)
+
+
+def test_it_says_which_parameter_the_data_cannot_fix():
+    with pytest.warns(df.DiffusionsWarning, match="cannot fix idle from"):
+        fitted = df.fit_series(
+            lambda idle: selected(1), {"idle": 1}, [0.1], counts=[[9, 9]], start=0.3
+        )
+    assert (fitted.intervals["idle"], fitted.standard_errors["idle"]) == ((-np.inf, np.inf), np.inf)
+
+
+@pytest.mark.long
+def test_an_allele_that_is_fixed_at_once_gives_only_a_lower_limit():
     with pytest.warns(df.DiffusionsWarning, match="cannot fix s from above"):
         fitted = df.fit_series(selected, {"s": 1}, [0.5, 1], counts=[[20, 0]] * 2, start=0.1)
     assert 0 < fitted.intervals["s"][0] < fitted.intervals["s"][1] == np.inf

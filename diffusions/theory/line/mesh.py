@@ -14,6 +14,7 @@ from diffusions.arguments import Array
 from diffusions.errors import InputError
 from diffusions.model.domains import bounds
 from diffusions.model.equation import Equation
+from diffusions.symbolic.branches import crossings
 from diffusions.theory.account import Account
 from diffusions.theory.faces import Kind
 
@@ -77,6 +78,8 @@ class Survey:
     changes: Array
     """Of log B, apart from its known power at a face."""
     starts: tuple[float, float]
+    thresholds: Array
+    """Where a hook switches from one formula to another."""
 
     @classmethod
     def of(cls, account: Account, equations: Sequence[Equation], low: float, high: float) -> Self:
@@ -98,7 +101,16 @@ class Survey:
             bends = lengths * np.sqrt(np.abs(np.diff(smooth_a)) / gaps)
             # A jump needs an edge, and not many panels.
             changes = np.minimum(np.abs(np.diff(np.log(smooth_B))), 0.5)
-        return cls(account, y, lengths, climbs, bends, changes, (low, high))
+        return cls(
+            account,
+            y,
+            lengths,
+            climbs,
+            bends,
+            changes,
+            (low, high),
+            _thresholds(account, equations, y),
+        )
 
     def mesh(
         self, duration: float, shortest: float, peaks: Peaks | None, rarity: float, finer: float
@@ -165,13 +177,11 @@ class Survey:
 
     def _with_thresholds(self, edges: Array) -> Array:
         """A polynomial cannot follow a kink or a jump, so each gets an edge."""
-        room = 1e-7 * (edges[-1] - edges[0])
-        points = np.sort(self.account.threshold_points[:, 0])
+        room, points = 1e-9 * (edges[-1] - edges[0]), self.thresholds
         points = points[(points > edges[0] + room) & (points < edges[-1] - room)]
         if not points.size:
             return edges
-        groups = np.split(points, 1 + np.flatnonzero(np.diff(points) > room))
-        points = np.array([np.median(group) for group in groups])
+        points = points[np.diff(points, prepend=-np.inf) > room]
         distances = np.abs(edges[1:-1, None] - points).min(axis=-1)
         is_clear = distances > np.minimum(np.diff(edges)[1:], np.diff(edges)[:-1]) / 4
         return np.sort(np.concatenate([edges[[0, -1]], edges[1:-1][is_clear], points]))
@@ -194,6 +204,16 @@ def _grid(account: Account, low: float, high: float) -> Array:
     clearance = size * np.where(faces, _NEAREST[1], _NEAREST[0])
     y = np.concatenate([*around, *even])
     return np.unique(np.clip(y, faces[0] + clearance[0], faces[1] - clearance[1]))
+
+
+def _thresholds(account: Account, equations: Sequence[Equation], y: Array) -> Array:
+    """One that the account knows may have a twin so near that the grid passes over both."""
+    if not (known := account.threshold_points).size:
+        return y[:0]
+    offsets = np.maximum(np.abs(known), 1e-3) * 2.0 ** np.arange(-36, 0, 0.5)
+    grid = np.unique(np.clip(np.append(y, [known - offsets, known + offsets]), y[0], y[-1]))
+    graphs = (graph for equation in equations for graph in equation.graphs)
+    return np.unique(np.concatenate([y[:0], *(crossings(graph, grid) for graph in graphs)]))
 
 
 def _graded(edges: Array, *ends: End) -> Array:

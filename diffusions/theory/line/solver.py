@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from diffusions.arguments import Array
+from diffusions.arguments import Array, Mask
 from diffusions.errors import InputError
 from diffusions.locks import cached_property
 from diffusions.model.diffusion import Diffusion
@@ -29,6 +29,17 @@ _MOST_WORK, _SURVEYED = 5e9, 48
 _SLACK_IF_TIMED = 15
 
 Rows: TypeAlias = NDArray[np.intp]
+
+
+def is_trapped(account: Account, y: Array) -> Mask:
+    """Whether each of these states is on a face that absorbs."""
+    margins = account.domain.margins(y[:, None])
+    return np.any(margins[:, list(account.absorbing)] <= 0, axis=-1)  # type: ignore[no-any-return]
+
+
+def log_of(chances: Array, may_be_zero: Mask | bool) -> Array:
+    """Elsewhere a chance of 0 has only underflowed, and is not known."""
+    return np.where((chances > 0) | may_be_zero, np.log(chances), np.nan)
 
 
 def account_on_line(process: Diffusion, first: float, last: float, what: str) -> Account:
