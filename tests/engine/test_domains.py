@@ -95,8 +95,10 @@ def test_a_mirror_at_one_bound_gives_the_folded_normal_law(backend):
     p = Custom(HALF_LINE, np.zeros_like, np.ones_like)
     run = df.simulate(p, [0.5], t_end=1, dt=0.25, boundary="reflect", backend=backend, rng=1)
     assert_law(run.final[:, 0], stats.foldnorm(0.5).cdf)
+    assert df.moments_at(p, [0.5], [1]).mean == pytest.approx(stats.foldnorm(0.5).mean())
+    two = Custom(df.Box([0, 0], [np.inf] * 2), np.zeros_like, np.ones_like)
     with pytest.raises(df.InputError, match="come near the face y1 = 0"):
-        df.moments_at(p, [0.5], [1])
+        df.moments_at(two, [0.5, 50], [1])
     assert df.moments_at(p, [50], [1]).covariance == pytest.approx(1)
 
 
@@ -126,9 +128,9 @@ def test_a_step_that_is_unstable_is_warned_of_but_a_large_scale_is_not():
 
 
 def test_a_threshold_far_out_keeps_the_moment_equations_from_closing():
-    p = Custom(HALF_LINE, lambda y: np.minimum(1000 - y, 500 - y / 2), np.sqrt)
+    p = Custom(df.Box([0, 0], [np.inf] * 2), lambda y: np.minimum(1000 - y, 500 - y / 2), np.sqrt)
     with pytest.raises(df.InputError, match="not affine"):
-        df.moments_at(p, [1], [1])
+        df.moments_at(p, [1, 1], [1])
 
 
 MIXED = SideBySide(fisher(0, 0, 0), Custom(HALF_LINE, lambda y: 2 - y, np.sqrt))

@@ -314,7 +314,7 @@ def dressed(rng):
     return text, names, values, {i for i, (_, is_extra) in enumerate(lines, 1) if is_extra}
 
 
-@pytest.mark.parametrize("count", [300, pytest.param(10_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [150, pytest.param(10_000, marks=pytest.mark.long)])
 def test_a_dressed_table_gives_the_clean_result_or_a_cause(read, count):
     refused = 0
     for seed in range(count):

@@ -34,7 +34,9 @@ class Exchange(df.Diffusion):
     "p",
     [
         Exchange(),
-        df.create("mixing-beta", b=1.9, kappa=1, densities=[0.1, 1]),
+        pytest.param(
+            df.create("mixing-beta", b=1.9, kappa=1, densities=[0.1, 1]), marks=pytest.mark.long
+        ),
         df.create("mixing-dirichlet", b=[0.1, 1.5], kappa=[0.0125, 0.3], densities=[1, 3, 9]),
     ],
 )
@@ -78,7 +80,10 @@ def noise(y, t):
 @pytest.mark.parametrize(
     "p",
     [
-        Timed(UNIT, lambda y, t: 2 * (0.5 + 0.3 * np.sin(40 * t) - y), noise),
+        pytest.param(
+            Timed(UNIT, lambda y, t: 2 * (0.5 + 0.3 * np.sin(40 * t) - y), noise),
+            marks=pytest.mark.long,
+        ),
         Timed(UNIT, lambda y, t: 2 * (np.where(t < 8.234, 0.3, 0.7) - y), noise),
         df.Epochs(
             {t: df.create("beta", b=4, S=S, kappa=0.1) for t, S in {0: 0.3, 8.234: 0.7}.items()}
