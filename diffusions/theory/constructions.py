@@ -185,7 +185,7 @@ class VaryingStratonovich(Diffusion):
         drift: Array = at_time(self.original.drift, t)(y)
         account = Account.unchecked(self.original)
         if isinstance(slopes := weighted_noise_slopes(account), Function):
-            return drift + with_inputs(slopes, TIME, [0])(y, halves, t)  # type: ignore[no-any-return]
+            return drift + with_inputs(slopes.for_algebra(), TIME, [0])(y, halves, t)  # type: ignore[no-any-return]
         with account.at(t, y):
             return drift + slopes(y, halves)
 
