@@ -111,7 +111,7 @@ def _require_a_way(account: Account, x: float, y: float) -> None:
             raise InputError(f"start = {x:g} is on a face that absorbs, so no path goes to {y:g}.")
         return
     for number in np.flatnonzero(account.domain.margins(np.array([y])) <= 0):
-        face = (account.epochs or [account])[-1].faces[number]
+        face = account.stages[-1].faces[number]
         if not (face.is_open or (face.kind is Kind.ROOT and face.is_reachable)):
             raise InputError(f"end is on the face {face.name}, which paths do not reach.")
 

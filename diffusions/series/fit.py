@@ -138,9 +138,7 @@ def _is_sound(
         with np.errstate(all="ignore"):
             account = Account.unchecked(made(guess | {name: value}), span=(t, t))
             y = account.samples
-            return all(
-                np.isfinite([e.drift(y), e.variances(y)]).all() for e in account.epochs or [account]
-            )
+            return all(np.isfinite([e.drift(y), e.variances(y)]).all() for e in account.stages)
     except InputError:
         return False
 

@@ -31,7 +31,7 @@ def log_chances(account: Account, data: Observations, most_nodes: int) -> Array:
 
 def _require_a_density(account: Account, moves: Array) -> None:
     for row, number in np.argwhere(account.domain.margins(moves[:, 3:]) <= 0):
-        epoch = (account.epochs or [account])[np.searchsorted(account.changes, moves[row, 2])]
+        epoch = account.stages[np.searchsorted(account.changes, moves[row, 2])]
         if not (number in epoch.absorbing or epoch.faces[number].is_open):
             raise InputError(
                 f"The state at t = {moves[row, 2]:g} is on the face {epoch.faces[number].name}, "
@@ -57,7 +57,7 @@ def _of_moves(account: Account, moves: Array, most_nodes: int) -> Array:
     def compute(solver: Solver, rows: Rows) -> tuple[Array, float]:
         # An epoch has one operator, unless its hooks follow the time.
         epochs = np.searchsorted(account.changes, end[rows])
-        is_timed = np.array([epoch.is_timed for epoch in account.epochs or [account]])[epochs]
+        is_timed = np.array([epoch.is_timed for epoch in account.stages])[epochs]
         groups = np.unique(epochs + 1j * end[rows] * is_timed, return_inverse=True)[1]
         chances = np.empty(len(rows))
         for group in range(groups.max() + 1):

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array
 from diffusions.errors import (
@@ -21,6 +22,7 @@ from diffusions.errors import (
     NoInvariant,
     NoTransition,
     brief,
+    unknown,
 )
 from diffusions.locks import cached_property
 from diffusions.model.calls import Hook, call, call_hook
@@ -31,8 +33,8 @@ from diffusions.model.equation import Equation
 from diffusions.model.inheritance import CheckedHook, checked_once, written
 from diffusions.model.laws import Law
 from diffusions.model.moments import Moments
-from diffusions.model.points import interior_points
-from diffusions.model.stated import as_law, has_draws, integrated, moments_of
+from diffusions.model.points import interior_points, points_inside
+from diffusions.model.stated import Origin, as_law, has_draws, integrated, law_in, moments_of
 from diffusions.theory.faces import (
     Face,
     absorbing_faces,
@@ -174,6 +176,11 @@ class Account(Equation):
     def epochs(self) -> Sequence["Account"]:
         """Of the processes that hold in turn, each with its own span. Most often there are none."""
         return ()
+
+    @property
+    def stages(self) -> Sequence["Account"]:
+        """The epochs, or this account alone if it has none."""
+        return self.epochs or [self]
 
     @property
     def changes(self) -> list[float]:
@@ -318,6 +325,18 @@ class Account(Equation):
     def equations(self) -> MomentEquations | None:
         """The closed equations of the means and covariances."""
         return self._unless(NotClosed, "equations", partial(MomentEquations.of, self))
+
+    def read_start(self, start: Origin) -> Array | Law:
+        """Points in the domain, or a law with draws."""
+        if isinstance(start, str):
+            if start != "invariant":
+                raise unknown("start", start, ["invariant"])
+            if self.law is None:
+                raise self.why_no("law")
+            return self.law
+        if (law := law_in(start, self.domain)) is not None:
+            return law
+        return points_inside(self.domain, "start", cast(ArrayLike, start), self.given_names)
 
     def why_no(self, fact: str) -> DiffusionsError:
         return self._reasons[fact]

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import attrs
 import numpy as np
 
 from diffusions.arguments import Array
 from diffusions.errors import InputError, InvariantNotInherited, NoInvariant, brief
+from diffusions.model.averages import averaging
 from diffusions.model.clock import at_time
 from diffusions.model.density.law import one_to_a_point
 from diffusions.model.diffusion import Diffusion
@@ -50,8 +51,18 @@ def from_density(log_density: Field, domain: Domain, diffusion: Field | None = N
         else FromDensityAndNoise(log_density, domain, diffusion)
     )
     account = Account(process)
-    _ = account.read(account.log_density).values  # Its errors come now, under its own name.
+    with averaging(_refuse_average):
+        _ = account.read(account.log_density).values  # Its errors come now, under its own name.
+        if diffusion is not None:
+            account.diffusion(account.samples)
     return process
+
+
+def _refuse_average(_: object) -> NoReturn:
+    raise InputError(
+        "from_density takes functions of a particle's own state, without df.average. For a "
+        "process that follows its ensemble, write a Diffusion."
+    )
 
 
 @attrs.frozen
@@ -130,7 +141,7 @@ def to_ito(process: Diffusion) -> Diffusion:
 
 
 @attrs.frozen
-class Stratonovich(Diffusion):
+class _Reread(Diffusion):
     original: Diffusion
 
     @property
@@ -141,6 +152,9 @@ class Stratonovich(Diffusion):
     def noise_dim(self) -> int:
         return self.original.noise_dim
 
+
+@attrs.frozen
+class Stratonovich(_Reread):
     def drift(self, y: Array) -> Array:
         y, equation = self.domain.coordinates(y), Equation(self.original)
         halves = np.full(self.noise_dim, 0.5)
@@ -169,17 +183,7 @@ class Stratonovich(Diffusion):
 
 
 @attrs.frozen
-class VaryingStratonovich(Diffusion):
-    original: Diffusion
-
-    @property
-    def domain(self) -> Domain:
-        return self.original.domain
-
-    @property
-    def noise_dim(self) -> int:
-        return self.original.noise_dim
-
+class VaryingStratonovich(_Reread):
     def drift(self, y: Array, t: float) -> Array:
         y, halves = self.domain.coordinates(y), np.full(self.noise_dim, 0.5)
         drift: Array = at_time(self.original.drift, t)(y)

@@ -50,7 +50,7 @@ def _from_equations(account: Account, start: Origin, times: Array) -> Moments:
     if account.has_averages or account.own_rows is not None:
         why = "its particles interact" if account.has_averages else "each particle has its own"
         raise NotClosed(f"The moment equations of {account.name} do not close: {why}.")
-    epochs, last = account.epochs or [account], times.max(initial=account.span[0])
+    epochs, last = account.stages, times.max(initial=account.span[0])
     for snapshot in (each for epoch in epochs for each in epoch.snapshots):
         if snapshot.equations is None:
             raise snapshot.why_no("equations")

@@ -110,6 +110,18 @@ def test_a_density_must_give_one_number_for_each_point():
         df.from_density(np.log, df.Simplex(2))
 
 
+@pytest.mark.parametrize(
+    ("log_density", "diffusion"),
+    [
+        (lambda y: -((y - df.average(y)) ** 2).sum(-1), None),
+        (lambda y: -(y**2).sum(-1), lambda y: np.sqrt(y * (1 - y) * df.average(y))),
+    ],
+)
+def test_a_process_from_a_density_takes_no_average(log_density, diffusion):
+    with pytest.raises(df.InputError, match=r"without df\.average"):
+        df.from_density(log_density, UNIT, diffusion)
+
+
 def test_a_law_keeps_its_numbers_and_a_process_follows_them():
     power = [1.0]
     p = df.from_density(lambda y: power[0] * np.log(y), UNIT)

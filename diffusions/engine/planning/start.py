@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Self, cast
+from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array, as_number
 from diffusions.engine.streams import LAW_BLOCK, Purpose, block_generator
-from diffusions.errors import InputError, unknown
+from diffusions.errors import InputError
 from diffusions.model.calls import call_hook
 from diffusions.model.diffusion import Diffusion
 from diffusions.model.domains import Domain
 from diffusions.model.laws import Law
 from diffusions.model.points import points_inside
-from diffusions.model.stated import Origin, law_in
+from diffusions.model.stated import Origin
 from diffusions.theory.account import Account
 
 _LARGEST_CROWD = 20_000
@@ -34,16 +33,7 @@ class Start:
 
     @classmethod
     def read(cls, account: Account, start: Origin) -> Self:
-        if isinstance(start, str):
-            if start != "invariant":
-                raise unknown("start", start, ["invariant"])
-            if account.law is None:
-                raise account.why_no("law")
-            return cls(account.domain, account.law, is_invariant=True)
-        if (law := law_in(start, account.domain)) is not None:
-            return cls(account.domain, law)
-        y = points_inside(account.domain, "start", cast(ArrayLike, start), account.given_names)
-        return cls(account.domain, y)
+        return cls(account.domain, account.read_start(start), is_invariant=isinstance(start, str))
 
     @property
     def rows(self) -> int | None:

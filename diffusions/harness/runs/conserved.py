@@ -82,7 +82,7 @@ def check_conserved(evidence: Evidence) -> Outcome:
 
 def _quantities(account: Account) -> int:
     y = account.samples
-    first, *later = (np.asarray(epoch.conserved(y)) for epoch in account.epochs or [account])
+    first, *later = (np.asarray(epoch.conserved(y)) for epoch in account.stages)
     if first.ndim != 2 or len(first) != len(y):
         raise InputError(
             f"{account.name}.conserved gave shape {first.shape} for y of shape {y.shape}: it must "

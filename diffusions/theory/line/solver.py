@@ -80,7 +80,7 @@ class Problem:
     def survey(self) -> Survey:
         equations = [
             epoch.frozen_at(t)
-            for epoch in self.account.epochs or [self.account]
+            for epoch in self.account.stages
             for t in np.linspace(*epoch.span, _SURVEYED if epoch.is_timed else 1)
         ]
         return Survey.of(self.account, equations, *self.starts)
@@ -102,7 +102,7 @@ class Problem:
         With them comes the last solver. An error says which number failed, by its `name`.
         """
         values, open_rows, gaps = np.full(count, np.nan), np.arange(count), np.full(count, np.nan)
-        is_timed = any(epoch.is_timed for epoch in self.account.epochs or [self.account])
+        is_timed = any(epoch.is_timed for epoch in self.account.stages)
         for level in range(len(_LEVELS)):
             solver = Solver(self, self.elements(level), level)
             if solver.elements.size > self.most_nodes or solver.work > _MOST_WORK:
@@ -152,27 +152,24 @@ class Solver:
     def operator(self, t: float) -> Operator:
         """That which held just before this time."""
         number = int(np.searchsorted(self.problem.account.changes, t))
-        if (epoch := self._epochs[number]).is_timed:
+        if (epoch := self.problem.account.stages[number]).is_timed:
             return Operator.of(epoch, epoch.frozen_at(t), self.elements)
         return self._constant(number)[0]
 
     @property
     def work(self) -> float:
-        timed = (epoch for epoch in self._epochs if epoch.is_timed)
+        timed = (epoch for epoch in self.problem.account.stages if epoch.is_timed)
         return (
             sum(2.0 * len(self._steps(epoch)) for epoch in timed) * (self.elements.size + 80) ** 3
         )
-
-    @property
-    def _epochs(self) -> Sequence[Account]:
-        return self.problem.account.epochs or [self.problem.account]
 
     def _constant(self, number: int) -> tuple[Operator, Propagator]:
         if number not in self._kept:
             # Each holds some dozens of matrices.
             if len(self._kept) * self.elements.size**2 > 1e6:
                 self._kept.clear()
-            operator = Operator.of(self._epochs[number], self._epochs[number], self.elements)
+            epoch = self.problem.account.stages[number]
+            operator = Operator.of(epoch, epoch, self.elements)
             self._kept[number] = operator, Propagator(operator.generator)
         return self._kept[number]
 
@@ -191,7 +188,7 @@ class Solver:
         def share(first: float, last: float) -> Array:
             return np.maximum(np.minimum(end, last) - np.maximum(begin, first), 0)  # type: ignore[no-any-return]
 
-        for number, epoch in list(enumerate(self._epochs))[::order]:
+        for number, epoch in list(enumerate(self.problem.account.stages))[::order]:
             if not share(*epoch.span).any():
                 continue
             if not epoch.is_timed:

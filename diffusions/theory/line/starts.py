@@ -1,16 +1,14 @@
 """The start of a path, as the solver takes it."""
 
-from typing import Self, cast
+from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from diffusions.arguments import Array
-from diffusions.errors import unknown
 from diffusions.model.density.law import DensityLaw, line_quadrature
 from diffusions.model.points import points_inside
-from diffusions.model.stated import Origin, integrated, law_in
+from diffusions.model.stated import Origin, integrated
 from diffusions.theory.account import Account
 from diffusions.theory.line.elements import Elements
 
@@ -24,14 +22,8 @@ class LineStart:
 
     @classmethod
     def read(cls, account: Account, start: Origin) -> Self:
-        if isinstance(start, str):
-            if start != "invariant":
-                raise unknown("start", start, ["invariant"])
-            if account.law is None:
-                raise account.why_no("law")
-            start = account.law
-        if (law := law_in(start, account.domain)) is None:
-            return cls(points_inside(account.domain, "start", cast(ArrayLike, start)).ravel())
+        if isinstance(law := account.read_start(start), np.ndarray):
+            return cls(law.ravel())
         points_inside(account.domain, "A draw of start", law.rvs(1000, rng=0))
         return cls(integrated(law, account.domain))
 
