@@ -30,9 +30,8 @@ class Cells:
 
     @classmethod
     def of(cls, operator: Operator) -> "Cells":
-        elements, edges = operator.elements, operator.elements.mesh.edges
-        origins, spans = np.append(edges[:-2], edges[-1])[:, None], np.diff(edges)[:, None]
-        spans[-1] *= -1
+        elements = operator.elements
+        origins, spans = (each[:, None] for each in elements.layout)
         powers, bounds = (
             np.ones_like(spans),
             np.tile(np.linspace(0, 1, _CELLS + 1), (len(spans), 1)),

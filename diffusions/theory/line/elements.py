@@ -32,6 +32,14 @@ class Elements:
         inner = edges[:-1, None] + np.diff(edges)[:, None] * _nodes(self.degree)[:-1]
         return np.append(inner, edges[-1])
 
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        """Each panel's origin and signed span. The last is laid out backward, from its face."""
+        edges = self.mesh.edges
+        spans = np.diff(edges)
+        spans[-1] *= -1
+        return np.append(edges[:-2], edges[-1]), spans
+
     def own(self, panel: int) -> slice:
         """Its nodes."""
         return slice(panel * self.degree, (panel + 1) * self.degree + 1)

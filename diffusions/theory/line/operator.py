@@ -54,13 +54,11 @@ class Operator:
     @classmethod
     def of(cls, account: Account, equation: Equation, elements: Elements) -> Self:
         """`account` is of the epoch, and `equation` of one instant in it."""
-        edges, last = elements.mesh.edges, elements.panels - 1
+        last = elements.panels - 1
         lower, upper = (_side(account, equation, elements, side) for side in (0, 1))
         powers = [lower.of_rho, *[0] * (last - 1), upper.of_rho]
         rules = [quadrature(elements.degree, power and power - 1) for power in powers]
-        # The last panel is laid out backward, from its face.
-        origins, spans = np.append(edges[:-2], edges[-1]), np.diff(edges)
-        spans[-1] *= -1
+        origins, spans = elements.layout
         y = origins[:, None] + spans[:, None] * np.array([rule[0] for rule in rules])
         a, B = hooks_at(equation, y.ravel()).reshape(2, *y.shape)
         mass, stiffness = np.zeros((2, elements.size, elements.size))
