@@ -28,7 +28,7 @@ from diffusions.locks import cached_property
 from diffusions.model.calls import Hook, call, call_hook
 from diffusions.model.density.law import DensityLaw, integrating, one_to_a_point, with_warning
 from diffusions.model.diffusion import Diffusion
-from diffusions.model.domains import Domain, names_in
+from diffusions.model.domains import names_in
 from diffusions.model.equation import Equation
 from diffusions.model.inheritance import CheckedHook, checked_once, written
 from diffusions.model.laws import Law
@@ -46,6 +46,7 @@ from diffusions.theory.moment_equations import MomentEquations, NotClosed
 from diffusions.theory.noise import NoiseForm, noise_forms
 from diffusions.theory.potential import derived_law
 from diffusions.theory.rates import Rates
+from diffusions.theory.seen import Seen
 
 Fact = TypeVar("Fact")
 
@@ -53,35 +54,6 @@ _TYPICAL_POINTS, _LARGEST_DERIVED_DIM = 4000, 5
 # In standard deviations.
 _CLEAR_OF_A_LEAK = 6
 _being_asked: ContextVar["Account | None"] = ContextVar("account", default=None)
-
-
-@attrs.frozen(eq=False, repr=False)
-class Seen(Diffusion):
-    """A process whose hooks are given the states alone. `_hook` supplies all else."""
-
-    _account: "Account"
-    _hook: Callable[..., Array]
-
-    @property
-    def domain(self) -> Domain:
-        return self._account.domain
-
-    @property
-    def noise_dim(self) -> int:
-        return self._account.noise_dim
-
-    def drift(self, y: Array) -> Array:
-        return self._hook("drift", y)
-
-    def diffusion(self, y: Array) -> Array:
-        return self._hook("diffusion", y)
-
-    def noise(self, y: Array, dW: Array) -> Array:
-        return self._hook("noise", y, dW)
-
-    def __getattr__(self, name: str) -> Any:
-        """A stranger's integrator may read the parameters."""
-        return getattr(object.__getattribute__(self, "_account").process, name)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -105,7 +77,7 @@ class Account(Equation):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another machine works the facts out for itself."""
-        return partial(_made_again, self.process, self.given_names, self.span, self.crowd), ()
+        return _made_again, (self.process, self.given_names, self.span, self.crowd)
 
     @staticmethod
     def of(process: Diffusion, names: Sequence[str] | None = None) -> "Account":

@@ -17,7 +17,7 @@ from diffusions.model.clock import at_time
 from diffusions.model.diffusion import Diffusion
 from diffusions.symbolic.function import current_supply, supplying
 from diffusions.symbolic.graph import NUMBER, OWN, TIME
-from diffusions.theory.account import Seen
+from diffusions.theory.seen import Seen
 
 if TYPE_CHECKING:
     from diffusions.theory.changing.varying import VaryingAccount

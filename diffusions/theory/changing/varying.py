@@ -27,10 +27,11 @@ from diffusions.symbolic.function import current_supply, supplying
 from diffusions.symbolic.givens import hoisted, made_of
 from diffusions.symbolic.graph import AVERAGE, OWN, PRIMITIVES, TIME, Untraceable
 from diffusions.symbolic.reading import Reading
-from diffusions.theory.account import Account, Seen
+from diffusions.theory.account import Account
 from diffusions.theory.changing.base import ChangingAccount
 from diffusions.theory.changing.instant import Instant
 from diffusions.theory.faces import face_pattern
+from diffusions.theory.seen import Seen
 
 _TIMES, _MOST_ROWS, _SPREAD_CROWD, _MOST_CONDITIONS = 5, 8, 256, 12
 _FINEST_COURSE, _FINEST_UNTRACED_COURSE, _COURSE_ERROR = 4096, 512, 0.15
