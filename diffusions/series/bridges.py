@@ -88,12 +88,13 @@ def _draw(solver: Solver, stops: Array, paths: Array, rng: np.random.Generator) 
     chances, cells = _chances(solver, stops, paths[-1, 0]), None
     last: object = None
     for n in range(1, len(stops) - 1):
-        if cells is None or cells.operator is not solver.operator(stops[n]):
-            cells = Cells.of(solver.operator(stops[n]))
+        operator = solver.operator(stops[n])
+        if cells is None or cells.operator is not operator:
+            cells = Cells.of(operator)
         gap = f"{stops[n] - stops[n - 1]:.10g}"
         if (cells, gap) != last or solver.problem.account.is_timed:
             moved = solver.forward(np.eye(solver.elements.size), stops[n - 1], stops[n])
-            moved, last = moved @ cells.operator.readout, (cells, gap)
+            moved, last = moved @ operator.readout, (cells, gap)
         for first in range(0, paths.shape[1], _AT_A_TIME):
             rows = slice(first, first + _AT_A_TIME)
             paths[n, rows] = cells.draws(paths[n - 1, rows], moved, chances[n], rng)
